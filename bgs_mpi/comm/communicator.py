@@ -1,0 +1,173 @@
+"""The counted communicator: every global synchronization in the library is a method of this class."""
+
+import os
+from collections.abc import Callable
+from time import perf_counter
+from typing import Any, NoReturn, Protocol, TypeVar
+
+import numpy as np
+
+from bgs_mpi.comm import handles
+from bgs_mpi.comm.launch import mpi, world
+from bgs_mpi.errors import InputError
+from bgs_mpi.stats import Stats
+
+T = TypeVar("T")
+Split = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+class Rider(Protocol):
+    """A few numbers that travel with the next sum, so that a check costs no synchronization of its own."""
+
+    header: np.ndarray
+    room: int | None
+    """If ranks may disagree on the length of that sum: the length, in real numbers, to which all pad it."""
+
+    def settle(self, totals: np.ndarray) -> None:
+        """Receive the header summed over all ranks. May raise, on all ranks alike."""
+
+
+class Communicator:
+    """Wraps an mpi4py communicator (None: COMM_WORLD, or a lone process without MPI) and counts its use."""
+
+    def __init__(self, comm: Any = None) -> None:
+        everyone = world()
+        if comm is not None and not (hasattr(comm, "Allreduce") and comm and not comm.Is_inter()):
+            raise InputError(f"comm must be an mpi4py intracommunicator that this rank belongs to, not {comm!r}")
+        self.raw = everyone if comm is None else comm
+        self.rank: int = 0 if self.raw is None else self.raw.Get_rank()
+        self.size: int = 1 if self.raw is None else self.raw.Get_size()
+        self.stats = Stats()
+        self.rider: Rider | None = None
+
+    def _count(self, started: float, nbytes: int) -> None:
+        stats = self.stats
+        stats.syncs += 1
+        stats.bytes += nbytes
+        stats.wait_seconds += perf_counter() - started
+
+    def _sum(self, values: np.ndarray, adder: int | None) -> np.ndarray:
+        started = perf_counter()
+        if self.raw is not None:
+            if adder is None:
+                self.raw.Allreduce(mpi().IN_PLACE, values)
+            else:
+                message = [values, values.size // 2, handles.double_double_type()]
+                self.raw.Allreduce(mpi().IN_PLACE, message, handles.reduction_op(adder))
+        self._count(started, values.nbytes)
+        return values
+
+    def sum(self, values: np.ndarray, adder: int | None = None) -> np.ndarray:
+        """Sum a contiguous array over all ranks, in place, in one Allreduce.
+
+        With `adder`, the address of a C reduction function, the last axis holds double-double pairs.
+        """
+        rider, self.rider = self.rider, None
+        if rider is None:
+            return self._sum(values, adder)
+        limbs = 1 if adder is None else 2
+        payload = values.reshape(-1).view(values.real.dtype)
+        room = payload.size if rider.room is None else rider.room * limbs
+        start = rider.header.size * limbs
+        message = np.zeros(start + room)
+        message[:start:limbs] = rider.header
+        if payload.size <= room:
+            message[start : start + payload.size] = payload
+        rider.settle(self._sum(message, adder)[:start:limbs])
+        if payload.size > room:
+            return self._sum(values, adder)
+        with np.errstate(over="ignore"):
+            payload[:] = message[start : start + payload.size]
+        return values
+
+    def settle(self) -> None:
+        """Send a waiting rider on its own."""
+        rider, self.rider = self.rider, None
+        if rider is not None:
+            rider.settle(self._sum(rider.header.copy(), None))
+
+    def max(self, values: np.ndarray) -> np.ndarray:
+        """The entrywise maximum of a contiguous real array over all ranks, in place."""
+        started = perf_counter()
+        if self.raw is not None:
+            self.raw.Allreduce(mpi().IN_PLACE, values, mpi().MAX)
+        self._count(started, values.nbytes)
+        return values
+
+    def allgather(self, item: T) -> list[T]:
+        """Every rank's small Python object. For error reports and files, not for hot paths."""
+        started = perf_counter()
+        items = [item] if self.raw is None else self.raw.allgather(item)
+        self._count(started, 0)
+        return items
+
+    def broadcast(self, item: T) -> T:
+        """Rank 0's Python object."""
+        started = perf_counter()
+        item = item if self.raw is None else self.raw.bcast(item)
+        self._count(started, 0)
+        return item
+
+    def alltoall(self, counts: np.ndarray) -> np.ndarray:
+        """Hand counts[r] to rank r, and return what each rank had for this one."""
+        started = perf_counter()
+        received = counts.copy()
+        if self.raw is not None:
+            self.raw.Alltoall(counts, received)
+        self._count(started, counts.nbytes)
+        return received
+
+    def tree(
+        self,
+        leaf: np.ndarray,
+        merge: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, Split]],
+        seed: Callable[[np.ndarray], np.ndarray],
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Go up a binomial tree and down again: one synchronization, with O(log P) messages on any rank.
+
+        Going up, merge(mine, child's) gives their union and a function that later splits a share between the two.
+        The root's share is seed(its union). Returns the root's union and this rank's share.
+        """
+        self.settle()
+        started = perf_counter()
+        private = handles.private_copy(self.raw) if self.size > 1 else self.raw
+        union, children, distance = leaf, [], 1
+        while distance < self.size and not self.rank & distance:
+            if self.rank + distance < self.size:
+                union, split = merge(union, private.recv(source=self.rank + distance))
+                children.append((self.rank + distance, split))
+            distance *= 2
+        if self.rank == 0:
+            share = seed(union)
+        else:
+            private.send(union, dest=self.rank - distance)
+            union, share = private.recv(source=self.rank - distance)
+        for child, split in reversed(children):
+            share, theirs = split(share)
+            private.send((union, theirs), dest=child)
+        self._count(started, leaf.nbytes)
+        return union, share
+
+    def connect(self) -> None:
+        """Prepare for exchange(). Collective."""
+        if self.size > 1:
+            started = perf_counter()
+            if handles.has_private_copy(self.raw):
+                return
+            handles.private_copy(self.raw)
+            self._count(started, 0)
+
+    def exchange(self, outgoing: dict[int, np.ndarray], incoming: dict[int, np.ndarray]) -> None:
+        """Swap contiguous arrays with the ranks that are their keys. Only those ranks take part."""
+        if outgoing or incoming:
+            private = handles.private_copy(self.raw)
+            requests = [private.Irecv(buffer, source) for source, buffer in incoming.items()]
+            requests += [private.Isend(buffer, target) for target, buffer in outgoing.items()]
+            mpi().Request.Waitall(requests)
+            self.stats.exchanges += 1
+
+    def abort(self, status: int) -> NoReturn:
+        """End the whole job now, whatever the other ranks are doing."""
+        if self.size > 1:
+            self.raw.Abort(status)
+        os._exit(status)

@@ -1,0 +1,48 @@
+"""Tests marked `mpi` run on every rank of 1 to 4; the others run once, in a plain process."""
+
+import os
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+# Every rank must draw the same examples, and must not shrink or replay them on its own.
+settings.register_profile(
+    "collective",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    phases=["generate"],
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("collective")
+
+
+@pytest.fixture
+def comm():
+    from mpi4py import MPI
+
+    # A launcher that does not match the library would turn a four-rank run into four serial ones.
+    assert MPI.COMM_WORLD.size == int(os.environ.get("BGS_MPI_TEST_RANKS", MPI.COMM_WORLD.size))
+    return MPI.COMM_WORLD
+
+
+@pytest.fixture
+def data():
+    folder = os.environ.get("BGS_MPI_DATA")
+    if not folder:
+        pytest.skip("BGS_MPI_DATA is not set to the folder of public matrices")
+    return Path(folder).resolve()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    """A rank that fails would leave the others waiting in their next collective."""
+    report = yield
+    MPI = sys.modules.get("mpi4py.MPI")
+    if report.failed and MPI is not None and MPI.COMM_WORLD.size > 1:
+        print(f"\nFAILED on rank {MPI.COMM_WORLD.rank}: {item.nodeid}\n{report.longreprtext}", file=sys.__stderr__)
+        sys.__stderr__.flush()
+        MPI.COMM_WORLD.Abort(1)
+    return report
