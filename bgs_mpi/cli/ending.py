@@ -1,0 +1,78 @@
+"""How a job ends when things go wrong: promptly, on all ranks, with one message and one exit status."""
+
+import contextlib
+import math
+import os
+import signal
+import sys
+import threading
+import time
+import traceback
+from collections.abc import Iterator
+from typing import NoReturn
+
+from bgs_mpi.comm import Communicator
+from bgs_mpi.io import discard_unfinished
+
+DONE, NUMERICAL_FAILURE, BAD_INPUT, INTERNAL_ERROR = 0, 1, 2, 3
+SIGNALLED = 128
+STOP_SIGNALS = {signal.SIGINT: "interrupted", signal.SIGTERM: "terminated"}
+LAUNCHER_RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
+GRACE_SECONDS = 1.0
+
+
+def complain(message: str) -> None:
+    print(f"bgs-mpi: error: {message}", file=sys.stderr, flush=True)
+
+
+def launcher_rank() -> int:
+    """This process's number according to its launcher, for when MPI has not started or cannot."""
+    values = (os.environ.get(name, "") for name in LAUNCHER_RANKS)
+    return next((int(value) for value in values if value.isdecimal()), 0)
+
+
+def let_rank_zero_speak() -> None:
+    """A launcher may kill the job at the first failing exit, before rank 0 has printed the reason."""
+    time.sleep(GRACE_SECONDS)
+
+
+def _abort(comm: Communicator, message: str | None, status: int) -> NoReturn:
+    discard_unfinished()
+    # Other ranks may have met the same fate. The lowest speaks first, and its abort silences the rest.
+    time.sleep(GRACE_SECONDS * math.log2(1 + comm.rank))
+    if message is not None:
+        with contextlib.suppress(OSError):
+            complain(message if comm.rank == 0 else f"on rank {comm.rank}: {message}")
+    comm.abort(status)
+
+
+def _watch_signals(comm: Communicator) -> None:
+    """Python runs handlers between bytecodes only, never during a kernel or a collective, so a thread listens."""
+    listening_end, signalling_end = os.pipe()
+    os.set_blocking(signalling_end, False)
+    signal.set_wakeup_fd(signalling_end)
+    for stop in STOP_SIGNALS:
+        signal.signal(stop, lambda *_: None)
+
+    def listen() -> None:
+        while (number := os.read(listening_end, 1)[0]) not in STOP_SIGNALS:
+            pass
+        _abort(comm, STOP_SIGNALS[signal.Signals(number)], SIGNALLED + number)
+
+    threading.Thread(target=listen, daemon=True).start()
+
+
+@contextlib.contextmanager
+def whole_job_ends_together(comm: Communicator) -> Iterator[None]:
+    """End every rank on a signal, or on an exception that the other ranks may know nothing of."""
+    _watch_signals(comm)
+    try:
+        yield
+    except BrokenPipeError:
+        _abort(comm, None, SIGNALLED + signal.SIGPIPE)
+    except MemoryError as error:
+        _abort(comm, f"out of memory. {error}".strip(), BAD_INPUT)
+    except OSError as error:
+        _abort(comm, str(error), BAD_INPUT)
+    except Exception:
+        _abort(comm, f"this is a fault in bgs-mpi.\n{traceback.format_exc().rstrip()}", INTERNAL_ERROR)

@@ -1,0 +1,61 @@
+"""Arguments that several subcommands share."""
+
+import argparse
+import math
+from pathlib import Path
+from typing import Any
+
+from bgs_mpi.cli.progress import add_progress_option
+
+FORMATS_HELP = """\
+Files: .npy, .npz, Matrix Market (.mtx, .mtx.gz), MATLAB (.mat), HDF5, and text
+tables (.csv, .tsv, .txt, .dat). FILE:name picks one variable of several."""
+
+
+def add_command(subparsers: Any, name: str, summary: str, examples: str) -> argparse.ArgumentParser:
+    """A subcommand whose --help ends with examples. Abbreviations are off: a new option would break them."""
+    return subparsers.add_parser(
+        name,
+        help=summary,
+        description=f"{summary[0].upper()}{summary[1:]}.",
+        epilog=f"examples:\n{examples}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+
+
+def add_json_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print the report as one JSON object")
+
+
+def add_common_options(parser: argparse.ArgumentParser) -> None:
+    """The options of every subcommand that reads matrix files."""
+    parser.description = f"{parser.description}\n\n{FORMATS_HELP}"
+    parser.add_argument(
+        "--decimal", choices=("point", "comma"), help="the decimal mark of text tables, where it is ambiguous"
+    )
+    add_json_option(parser)
+    add_progress_option(parser)
+
+
+def positive_integer(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"expected a positive whole number, not {text!r}")
+    return int(text)
+
+
+def tolerance(text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not 0 <= value < 1:
+        raise argparse.ArgumentTypeError(f"expected a number from 0 up to but not including 1, not {text!r}")
+    return value
+
+
+def output_path(text: str, suffixes: tuple[str, ...] = (".npy",)) -> Path:
+    """Insist on a suffix that tells the truth about the format, which also leaves room for further formats."""
+    if Path(text).suffix.lower() not in suffixes:
+        raise argparse.ArgumentTypeError(f"the name must end in {' or '.join(suffixes)}, unlike {text!r}")
+    return Path(text).expanduser()

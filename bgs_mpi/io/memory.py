@@ -1,0 +1,63 @@
+"""How much a rank may hold, so that a matrix that cannot fit is refused before it is read."""
+
+import contextlib
+import os
+import resource
+import socket
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from bgs_mpi.comm import Communicator
+from bgs_mpi.errors import InputError
+
+CHUNK_BYTES = 2**22
+
+
+def chunks(rows: int, row_bytes: int) -> Iterator[slice]:
+    """Runs of rows that are cheap to copy, for converting a large array without holding it twice."""
+    step = max(1, CHUNK_BYTES // max(1, row_bytes))
+    return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
+
+
+def in_units(nbytes: float) -> str:
+    """A size as people say it: '2.15 GB'."""
+    for unit in ("bytes", "kB", "MB", "GB", "TB"):
+        if nbytes < 999.5:
+            return f"{nbytes:.3g} {unit}"
+        nbytes /= 1000
+    return f"{nbytes:.3g} PB"
+
+
+def _control_group_limits() -> Iterator[int]:
+    """The limits that a batch system or container puts on this process's control group and those above it."""
+    membership = Path("/proc/self/cgroup")
+    for line in membership.read_text().splitlines() if membership.exists() else []:
+        _, controllers, group = line.split(":", 2)
+        if controllers in ("", "memory"):
+            setting = "memory.limit_in_bytes" if controllers else "memory.max"
+            for level in (Path(group), *Path(group).parents):
+                with contextlib.suppress(OSError, ValueError):
+                    yield int(Path(f"/sys/fs/cgroup/{controllers}{level}", setting).read_text())
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """This rank's share of its node's memory."""
+
+    nbytes: int
+
+    @classmethod
+    def of_this_rank(cls, comm: Communicator) -> "Allowance":
+        """Collective."""
+        sharing = comm.allgather(socket.gethostname()).count(socket.gethostname())
+        node = min([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *_control_group_limits()])
+        address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+        unlimited = address_space == resource.RLIM_INFINITY
+        return cls(node // sharing if unlimited else min(node // sharing, address_space))
+
+    def require(self, nbytes: int, purpose: str) -> None:
+        if nbytes > self.nbytes:
+            raise InputError(
+                f"{purpose} needs {in_units(nbytes)} of memory on a rank, and each has at most {in_units(self.nbytes)}"
+            )

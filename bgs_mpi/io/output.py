@@ -1,0 +1,143 @@
+"""Result files: checked before the work starts, and put in place only when all of them are whole."""
+
+import contextlib
+import os
+import secrets
+import shutil
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from bgs_mpi.comm import Communicator
+from bgs_mpi.errors import InputError
+from bgs_mpi.io.memory import chunks, in_units
+from bgs_mpi.io.together import on_every_rank, on_rank_zero
+
+_unfinished: set[Path] = set()
+
+
+def discard_unfinished() -> None:
+    """Remove this job's temporary files. Any rank may call it, from any thread, on its way out."""
+    for temporary in list(_unfinished):
+        with contextlib.suppress(OSError):
+            temporary.unlink()
+        _unfinished.discard(temporary)
+
+
+@contextlib.contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    """The user knows the file by its final name, not by the temporary one in the system's message."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from None
+
+
+def _same_file(one: Path, other: Path) -> bool:
+    return one.resolve() == other.resolve() or (one.exists() and other.exists() and one.samefile(other))
+
+
+class Outputs:
+    """A context in which to write `paths` (None is passed over). Leaving it without an error renames them all.
+
+    Every method is collective.
+    """
+
+    def __init__(self, paths: Iterable[Path | None], comm: Communicator, inputs: Iterable[Path] = ()) -> None:
+        self.comm = comm
+        wanted = [path for path in paths if path is not None]
+        self.temporaries = on_rank_zero(comm, lambda: self._plan(wanted, list(inputs)))
+        self.written: list[Path] = []
+
+    @staticmethod
+    def _plan(paths: list[Path], inputs: list[Path]) -> dict[Path, Path]:
+        temporaries: dict[Path, Path] = {}
+        for path in paths:
+            if any(_same_file(path, source) for source in inputs):
+                raise InputError(f"cannot write {path}: it is an input file")
+            if any(_same_file(path, other) for other in temporaries):
+                raise InputError(f"cannot write {path}: it is named for two outputs")
+            # Resolved, so that a symbolic link keeps pointing at the result.
+            folder = path.resolve().parent
+            if not folder.is_dir():
+                raise InputError(f"cannot write {path}: there is no folder {folder}")
+            if path.exists() and not path.is_file():
+                raise InputError(f"cannot write {path}: it is a folder or a device, not a regular file")
+            if path.exists() and not os.access(path, os.W_OK):
+                raise InputError(f"cannot write {path}: it is read-only")
+            # The suffix stays last, because writers such as Matplotlib choose the format by it.
+            temporary = folder / f".{path.stem[:50]}.{secrets.token_hex(4)}.partial{path.suffix}"
+            with _writing(path):
+                temporary.touch(exist_ok=False)
+                temporary.unlink()
+            temporaries[path] = temporary
+        return temporaries
+
+    def __enter__(self) -> "Outputs":
+        _unfinished.update(self.temporaries.values())
+        return self
+
+    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
+        try:
+            if failure is None:
+                on_rank_zero(self.comm, self._rename)
+        finally:
+            discard_unfinished()
+
+    def _rename(self) -> None:
+        for path in self.written:
+            with _writing(path):
+                if path.exists():
+                    shutil.copymode(path, self.temporaries[path])
+                self.temporaries[path].replace(path.resolve())
+
+    def require_space(self, path: Path, nbytes: int) -> None:
+        """Refuse now a result that the disk has no room for."""
+
+        def check() -> None:
+            free = shutil.disk_usage(self.temporaries[path].parent).free
+            if nbytes > free:
+                raise InputError(f"cannot write {path}: it takes {in_units(nbytes)}, and {in_units(free)} are free")
+
+        on_rank_zero(self.comm, check)
+
+    def write(self, path: Path, writer: Callable[[Path], object]) -> None:
+        """Have rank 0 call writer(temporary), where the temporary name ends like `path`."""
+
+        def write_and_sync() -> None:
+            with _writing(path):
+                writer(self.temporaries[path])
+                with self.temporaries[path].open("r+b") as file:
+                    os.fsync(file.fileno())
+
+        on_rank_zero(self.comm, write_and_sync)
+        self.written.append(path)
+
+    def write_array(self, path: Path, array: np.ndarray) -> None:
+        """Save rank 0's array as .npy."""
+        self.write_rows(path, array if self.comm.rank == 0 else array[:0])
+
+    def write_rows(self, path: Path, local: np.ndarray) -> None:
+        """Save a row-distributed array as .npy. Each rank writes its own rows at their place in the file."""
+        counts = self.comm.allgather(len(local))
+        temporary = self.temporaries[path]
+        row_bytes = local.itemsize * int(np.prod(local.shape[1:]))
+        header = {"descr": local.dtype.str, "fortran_order": False, "shape": (sum(counts), *local.shape[1:])}
+
+        def write_header() -> int:
+            with _writing(path), temporary.open("xb") as file:
+                np.lib.format.write_array_header_1_0(file, header)
+                return file.tell()
+
+        def write_own_rows() -> None:
+            with _writing(path), temporary.open("r+b") as file:
+                file.seek(start + sum(counts[: self.comm.rank]) * row_bytes)
+                for chunk in chunks(len(local), row_bytes):
+                    file.write(np.ascontiguousarray(local[chunk]).data)
+                file.flush()
+                os.fsync(file.fileno())
+
+        start = on_rank_zero(self.comm, write_header)
+        on_every_rank(self.comm, write_own_rows)
+        self.written.append(path)
