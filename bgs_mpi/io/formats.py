@@ -1,0 +1,76 @@
+"""Which reader takes a file: by its first bytes where the format marks them, and otherwise by its suffix."""
+
+from collections.abc import Callable
+
+from bgs_mpi.errors import InputError
+from bgs_mpi.io.hdf5 import open_hdf5
+from bgs_mpi.io.matlab import open_matlab
+from bgs_mpi.io.matrix_market import has_banner, open_matrix_market
+from bgs_mpi.io.npy import open_npy, open_npz
+from bgs_mpi.io.source import Source, Stored
+from bgs_mpi.io.table import open_table
+from bgs_mpi.io.text import GZIP_MAGIC
+
+Reader = Callable[[Source], Stored]
+
+SIGNATURES: dict[bytes, Reader] = {
+    b"\x93NUMPY": open_npy,
+    b"PK\x03\x04": open_npz,
+    b"\x89HDF\r\n\x1a\n": open_hdf5,
+    b"MATLAB 7.3 MAT-file": open_hdf5,
+    b"MATLAB 5.0 MAT-file": open_matlab,
+}
+BINARY_SUFFIXES: dict[str, Reader] = {
+    ".npy": open_npy,
+    ".npz": open_npz,
+    ".mat": open_matlab,
+    ".h5": open_hdf5,
+    ".hdf5": open_hdf5,
+}
+TEXT_SUFFIXES: dict[str, Reader] = {
+    ".mtx": open_matrix_market,
+    **dict.fromkeys((".csv", ".tsv", ".txt", ".dat"), open_table),
+}
+WITH_VARIABLES = (open_npz, open_matlab, open_hdf5)
+PICKLE_SIGNATURES = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
+
+
+def _reader(source: Source) -> Reader:
+    with source.path.open("rb") as file:
+        head = file.read(128)
+    if not head:
+        raise InputError("the file is empty")
+    for signature, reader in SIGNATURES.items():
+        if head.startswith(signature):
+            return reader
+    if head.startswith(PICKLE_SIGNATURES):
+        raise InputError("it is a Python pickle, and those are never loaded. Save the array with numpy.save")
+    if head.startswith(b"version https://git-lfs"):
+        raise InputError("it is a Git LFS pointer, not the data. Fetch that with git lfs pull")
+    suffix = "." + source.path.name.lower().removesuffix(".gz").rpartition(".")[2]
+    if suffix in BINARY_SUFFIXES:
+        if head.startswith(GZIP_MAGIC):
+            raise InputError(f"only text files are read through gzip. Unpack this {suffix} file first")
+        if suffix == ".mat" and b"\0" not in head and head.isascii() and not head.startswith(b"MAT"):
+            raise InputError("it is text, not a binary MATLAB file. Save it with -v7, or name it .txt if it is a table")
+        return BINARY_SUFFIXES[suffix]
+    try:
+        if has_banner(source):
+            return open_matrix_market
+    except InputError:
+        if suffix in (*TEXT_SUFFIXES, ".tar", ".tgz"):
+            raise
+    if suffix not in TEXT_SUFFIXES:
+        raise InputError(f"its format is unknown. Supported are {', '.join([*BINARY_SUFFIXES, *TEXT_SUFFIXES])}")
+    return TEXT_SUFFIXES[suffix]
+
+
+def open_stored(source: Source) -> Stored:
+    if not source.path.exists():
+        raise InputError("no such file")
+    if not source.path.is_file():
+        raise InputError("it is a folder, pipe or device. Every rank opens the input, so it must be a regular file")
+    reader = _reader(source)
+    if source.name is not None and reader not in WITH_VARIABLES:
+        raise InputError(f"this format holds one matrix with no name, so leave out ':{source.name}'")
+    return reader(source)

@@ -1,0 +1,71 @@
+"""The one place where the bytes of a text file become lines."""
+
+import codecs
+import contextlib
+import gzip
+import io
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, TextIO
+
+from bgs_mpi.errors import InputError
+
+GZIP_MAGIC = b"\x1f\x8b"
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+BYTE_ORDER_MARKS = {
+    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
+    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
+}
+FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[-+]?\d)")
+# A typographic minus, then stray byte-order marks, zero-width spaces and the DOS end-of-file mark.
+PLAIN_CHARACTERS = str.maketrans({"\u2212": "-", "\ufeff": None, "\u200b": None, "\x1a": None})
+
+
+def is_gzip(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(2) == GZIP_MAGIC
+
+
+def _encoding(head: bytes) -> str:
+    for marks, encoding in BYTE_ORDER_MARKS.items():
+        if head.startswith(marks):
+            return encoding
+    if head[257:262] == b"ustar":
+        raise InputError("it is a tar archive. Unpack it, and name the matrix file inside")
+    if b"\0" not in head:
+        return "utf-8-sig"
+    # Text that is mostly ASCII has a zero in every other byte of its UTF-16.
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > 0.4 * len(head) and min(even, odd) < 0.02 * len(head):
+        return "utf-16-le" if odd > even else "utf-16-be"
+    raise InputError("it holds binary data where text was expected")
+
+
+@contextlib.contextmanager
+def open_text(path: Path) -> Iterator[TextIO]:
+    """Open text in any Unicode encoding and line ending, gzipped or not.
+
+    Bytes of a legacy code page become U+FFFD: harmless in a title or comment, and an error in a number.
+    """
+    opener: Any = gzip.open if is_gzip(path) else open
+    with opener(path, "rb") as file:
+        encoding = _encoding(file.read(512))
+        file.seek(0)
+        yield io.TextIOWrapper(file, encoding, errors="replace")
+
+
+def plain(text: str) -> str:
+    """Without the invisible and typographic characters that editors put into numbers."""
+    return text.translate(PLAIN_CHARACTERS)
+
+
+def with_e_exponents(text: str) -> str:
+    """Fortran's 1.5D+02 as 1.5e+02."""
+    return FORTRAN_EXPONENT.sub("e", text) if "D" in text or "d" in text else text
+
+
+def quoted(text: str) -> str:
+    """A piece of the file, short enough for a message."""
+    text = text.strip()
+    return repr(text if len(text) <= 60 else f"{text[:57]}...")
