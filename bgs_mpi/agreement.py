@@ -1,0 +1,110 @@
+"""One sum by which all ranks learn whether every rank's input is sound, and alike where it must be."""
+
+import zlib
+from collections import Counter
+from types import TracebackType
+from typing import Any
+
+import numpy as np
+
+from bgs_mpi import scaling
+from bgs_mpi.comm import Communicator
+from bgs_mpi.errors import Error, InputError
+
+# A fingerprint travels in pieces so short that sums of their squares are exact on any number of ranks.
+PIECES, PIECE_BITS = 3, 11
+ROWS, PROBLEMS, FINGERPRINT, SQUARES, VOTES = 0, 1, 2, 2 + PIECES, 2 + 2 * PIECES
+
+
+class ScalingNeeded(Exception):
+    """Raised on all ranks by the sum on which an agreement rode: that sum was of no use."""
+
+
+class Agreement:
+    """Local checks run inside `with agreement:`, which holds back their error until all ranks can raise it.
+
+    The header has the same length whatever the input. It is summed by reach(), or rides on another sum.
+    """
+
+    def __init__(self, comm: Communicator) -> None:
+        self.comm = comm
+        self.facts: dict[str, Any] = {}
+        """What must be the same on all ranks, by the name that an error message gives it."""
+        self.problem: Error | None = None
+        self.rows = 0
+        """Local at first, and global once settled."""
+        self.least_rows = 0
+        self.votes: np.ndarray | float = 0.0
+        """From scaling.votes."""
+        self.needs_scaling = False
+        self.room: int | None = None
+        self._riding = False
+
+    def __enter__(self) -> "Agreement":
+        return self
+
+    def __exit__(self, kind: type | None, error: BaseException | None, traceback: TracebackType | None) -> bool:
+        if isinstance(error, MemoryError):
+            error = InputError(f"out of memory: {error}")
+        if isinstance(error, Error):
+            self.problem = self.problem or error
+        return isinstance(error, Error)
+
+    @property
+    def header(self) -> np.ndarray:
+        digest = zlib.crc32(repr(self.facts).encode())
+        pieces = [digest >> (PIECE_BITS * i) & (2**PIECE_BITS - 1) for i in range(PIECES)]
+        header = np.empty(VOTES + scaling.VOTES)
+        header[:VOTES] = [self.rows, self.problem is not None, *pieces, *(piece**2 for piece in pieces)]
+        header[VOTES:] = self.votes
+        return header
+
+    def reach(self) -> None:
+        """Spend one synchronization on agreeing."""
+        self.settle(self.comm.sum(self.header))
+
+    def ride(self, room: int | None = None) -> None:
+        """Agree with the next sum. If ranks may disagree on its length, all must give the same room."""
+        self.comm.rider, self.room, self._riding = self, room, True
+
+    def scale(self, V: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """If the votes ask for it, spend a synchronization on scaling V. Returns the exponents taken out."""
+        if not self.needs_scaling:
+            return np.zeros(len(sizes), np.intc)
+        exponents = scaling.agree_on_exponents(sizes, self.comm, block=0)
+        scaling.scale(V, -exponents)
+        return exponents
+
+    def settle(self, totals: np.ndarray) -> None:
+        sums = [int(total) for total in totals[:VOTES].tolist()]
+        # Numbers are all equal exactly when their variance is zero.
+        alike = all(sums[FINGERPRINT + i] ** 2 == self.comm.size * sums[SQUARES + i] for i in range(PIECES))
+        if sums[PROBLEMS] or not alike:
+            cause = None if self.problem is None else self.problem.__cause__
+            raise _explain(self.comm.allgather((self.problem, self.facts))) from cause
+        self.rows = sums[ROWS]
+        if self.rows < self.least_rows:
+            raise InputError(
+                f"the matrix has {self.least_rows} columns but only {self.rows} rows in all; "
+                "it needs at least as many rows as columns"
+            )
+        self.needs_scaling = scaling.is_needed(totals[VOTES:])
+        if self.needs_scaling and self._riding:
+            raise ScalingNeeded
+
+
+def _explain(reports: list[tuple[Error | None, dict[str, Any]]]) -> Error:
+    problems = [(rank, problem) for rank, (problem, _) in enumerate(reports) if problem is not None]
+    if problems:
+        rank, problem = problems[0]
+        everywhere = len(problems) == len(reports) > 1 and len({str(other) for _, other in problems}) == 1
+        return type(problem)(f"{problem} (on {'every rank' if everywhere else f'rank {rank}'})")
+    for name in reports[0][1]:
+        values = [str(facts.get(name)) for _, facts in reports]
+        if len(set(values)) > 1:
+            usual = Counter(values).most_common(1)[0][0]
+            odd = next(rank for rank, value in enumerate(values) if value != usual)
+            return InputError(
+                f"ranks disagree on {name}: {values[odd]} on rank {odd}, but {usual} on rank {values.index(usual)}"
+            )
+    return InputError("the ranks are not making the same call")

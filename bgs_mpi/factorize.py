@@ -1,0 +1,166 @@
+"""QR factorization of a whole matrix."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bgs_mpi import arguments, scaling
+from bgs_mpi.agreement import Agreement, ScalingNeeded
+from bgs_mpi.calls import library_call
+from bgs_mpi.comm import Communicator
+from bgs_mpi.dependence import Span
+from bgs_mpi.intra import INTRA
+from bgs_mpi.kernels import BACKENDS, kernels_for
+from bgs_mpi.methods import METHODS
+from bgs_mpi.methods.method import Method, Settings
+from bgs_mpi.panel import Panel, allocate
+from bgs_mpi.stats import Stats
+from bgs_mpi.threads import blas_kernels
+
+NAMED_METHOD_BLOCK_SIZE = 16
+
+
+@dataclass(frozen=True, eq=False)
+class QRResult:
+    """X = QR. Unpacks as `Q, R = result`."""
+
+    Q: np.ndarray | None
+    """This rank's rows, in Fortran order. None for mode="r"."""
+    R: np.ndarray
+    """Upper triangular, with a real, non-negative diagonal. The same on all ranks, to the bit."""
+    rank: int
+    dependent: list[int]
+    """The columns of X that lie in the span of those before them, to within tol."""
+    method: str
+    block_size: int
+    stats: Stats
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.Q, self.R))
+
+
+def qr(
+    X: ArrayLike,
+    block_size: int | None = None,
+    *,
+    method: str = "auto",
+    intra: str = "householder",
+    mode: str = "reduced",
+    comm: Any = None,
+    overwrite: bool = False,
+    check: bool = True,
+    backend: str | None = None,
+    tol: float | None = None,
+) -> QRResult:
+    """Factor a tall matrix, of which X is this rank's rows, as QR. Collective.
+
+    block_size: columns per block. By default `auto` takes the whole matrix as one, and named methods take 16.
+    method, intra: the scheme between blocks, and within a block for the named methods that have one.
+    mode: "reduced", or "r" to return only R.
+    comm: an mpi4py communicator; COMM_WORLD by default.
+    overwrite: let Q take the place of X, which saves a copy if X is in Fortran order.
+    check: spend one synchronization on agreeing that the input is sound. Without it, that is the caller's promise.
+    backend: "native" (the default), "numpy" or "qd".
+    tol: a column is dependent if at most this share of its norm lies outside the span of the independent columns
+        before it. By default 1e-13, or 2e-5 in single precision. It affects only `rank` and `dependent`.
+    """
+    return factorize(
+        X,
+        block_size,
+        method=method,
+        intra=intra,
+        mode=mode,
+        comm=comm,
+        overwrite=overwrite,
+        check=check,
+        backend=backend,
+        tol=tol,
+    )
+
+
+def factorize(
+    X: ArrayLike,
+    block_size: int | None = None,
+    *,
+    method: str = "auto",
+    intra: str = "householder",
+    mode: str = "reduced",
+    comm: Any = None,
+    overwrite: bool = False,
+    check: bool = True,
+    backend: str | None = None,
+    tol: float | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> QRResult:
+    """qr, which also reports the columns done and their total to `progress`."""
+    communicator = Communicator(comm)
+    with library_call(communicator):
+        with Agreement(communicator) as agreement:
+            method = arguments.choice(method, "method", METHODS)
+            intra = arguments.choice(intra, "intra", INTRA)
+            mode = arguments.choice(mode, "mode", ("reduced", "r"))
+            backend = arguments.choice("native" if backend is None else backend, "backend", BACKENDS)
+            X = arguments.as_matrix(X, "X")
+            dtype, n = arguments.working_dtype(X.dtype, "X"), X.shape[1]
+            tol = arguments.rank_tolerance(tol, dtype)
+            if block_size is None:
+                block_size = max(n, 1) if method == "auto" else NAMED_METHOD_BLOCK_SIZE
+            block_size = min(arguments.count(block_size, "block_size", 1), max(n, 1))
+            agreement.rows, agreement.least_rows = len(X), n
+            agreement.facts = {
+                "the number of columns": n,
+                "dtype": dtype.name,
+                "method": method,
+                "intra": intra,
+                "block_size": block_size,
+                "mode": mode,
+                "backend": backend,
+                "tol": tol,
+                "the BLAS kernels": blas_kernels(),
+            }
+            kernels = kernels_for(backend, dtype)
+            in_place = overwrite and X.dtype == dtype and X.flags.f_contiguous and X.flags.behaved
+            V = X if in_place else allocate(*X.shape, dtype)
+            panel = Panel(V, communicator, kernels)
+            sizes = kernels.take(V, X)
+            agreement.votes = scaling.votes(sizes)
+            if check:
+                arguments.require_finite(sizes, "X")
+
+        if check:
+            agreement.reach()
+        elif agreement.problem is not None:
+            raise agreement.problem
+        elif method == "auto":
+            with agreement:
+                arguments.require_finite(sizes, "X")
+            agreement.ride()
+
+        communicator.stats.backend = backend
+        settings = Settings(INTRA[intra], lone_block=block_size == n)
+        exponents = agreement.scale(V, sizes)
+        try:
+            _orthogonalize(METHODS[method](panel, settings), n, block_size, progress)
+        except ScalingNeeded:  # from the first reduction, so V is still X
+            exponents, panel = agreement.scale(V, sizes), Panel(V, communicator, kernels)
+            _orthogonalize(METHODS[method](panel, settings), n, block_size, progress)
+
+        _, dependent = Span.empty(dtype).extended(panel.R, tol)
+        R = scaling.restored(panel.R, exponents)
+        if mode == "reduced":
+            panel.finish()
+    Q = V if mode == "reduced" else None
+    return QRResult(Q, R, n - len(dependent), dependent, method, block_size, communicator.stats)
+
+
+def _orthogonalize(method: Method, n: int, block_size: int, progress: Callable[[int, int], None] | None) -> None:
+    for start in range(0, n, block_size):
+        if progress:
+            progress(start, n)
+        method.push(method.V.admit(min(block_size, n - start)))
+    method.flush()
+    if progress:
+        progress(n, n)

@@ -1,0 +1,29 @@
+"""Local arithmetic. Nothing here communicates."""
+
+import functools
+
+import numpy as np
+
+from bgs_mpi.kernels.arithmetic import Arithmetic, Matrix
+from bgs_mpi.kernels.interface import Kernels, Update
+from bgs_mpi.kernels.libraries import instruction_set
+from bgs_mpi.kernels.native import NativeKernels
+from bgs_mpi.kernels.qd import QDScalars, qd_library
+from bgs_mpi.kernels.reference import ReferenceKernels
+from bgs_mpi.kernels.scalars import NumpyScalars
+
+__all__ = ["BACKENDS", "Arithmetic", "Kernels", "Matrix", "Update", "instruction_set", "kernels_for", "qd_library"]
+
+BACKENDS = ("native", "numpy", "qd")
+
+
+@functools.cache
+def _kernels(backend: str, dtype: np.dtype, isa: str) -> Kernels:
+    if backend == "native":
+        return NativeKernels(dtype, isa)
+    return ReferenceKernels(backend, dtype, QDScalars() if backend == "qd" else NumpyScalars())
+
+
+def kernels_for(backend: str, dtype: np.dtype) -> Kernels:
+    """The kernels of one of BACKENDS for one working type."""
+    return _kernels(backend, dtype, instruction_set())

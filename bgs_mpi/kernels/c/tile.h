@@ -1,0 +1,109 @@
+/* The contract between the sweep and the kernels that work on one tile of rows. */
+#pragma once
+
+#include "vector.h"
+
+/* Tiles have a multiple of this many rows, so no kernel has a remainder loop. */
+enum { ROW_STEP = 4 * LANES, CACHE_LINE = 64 };
+
+typedef ptrdiff_t count;
+
+/* Neighbouring columns of a tile; column j starts at first + j * stride. */
+typedef struct {
+    real *first;
+    count stride, width;
+} Columns;
+
+INLINE Columns slice(Columns all, count start, count width) {
+    return (Columns){all.first + start * all.stride, all.stride, width};
+}
+
+INLINE count smaller(count a, count b) { return a < b ? a : b; }
+INLINE count larger(count a, count b) { return a > b ? a : b; }
+
+/* The size of the next group when `left` items go into equal groups of at most `most`. */
+INLINE int next_group(count left, int most) {
+    count groups = (left + most - 1) / most;
+    return (int)((left + groups - 1) / groups);
+}
+
+/* A cursor over the cache lines of the next tile. Kernels advance it while they compute, so that
+ * memory traffic and arithmetic overlap. */
+typedef struct {
+    uintptr_t line, column_end;
+    const uintptr_t *column, *last_column; /* addresses of the columns in use */
+    uintptr_t offset, length;              /* the next tile within a column, in bytes */
+    int pace;                              /* cache lines per 1024 vector multiply-adds */
+} Lookahead;
+
+/* How many lines to fetch in a loop body of that many multiply-adds. */
+INLINE int lines_per_step(const Lookahead *ahead, int operations) {
+    return ahead->pace ? (ahead->pace * operations + 1023) / 1024 : 0;
+}
+
+INLINE void fetch_ahead(Lookahead *ahead, uintptr_t *line, int *lines) {
+    for (int i = 0; i < *lines; i++) {
+        __builtin_prefetch((const void *)*line, 0, 2);
+        *line += CACHE_LINE;
+        if (__builtin_expect(*line >= ahead->column_end, 0)) {
+            if (ahead->column == ahead->last_column) {
+                *lines = ahead->pace = 0;
+            } else {
+                *line = *++ahead->column + ahead->offset;
+                ahead->column_end = *line + ahead->length;
+                *line &= -(uintptr_t)CACHE_LINE;
+            }
+        }
+    }
+}
+
+/* Running double-double totals of inner products, row-major. Rows are padded: a kernel adds four
+ * entries at a time, of which the last ones may be zero. */
+typedef struct {
+    double *hi, *lo;
+    count stride;
+} Totals;
+
+INLINE Totals totals_at(Totals all, count row, count column) {
+    count at = row * all.stride + column;
+    return (Totals){all.hi + at, all.lo + at, all.stride};
+}
+
+/* Adds high + low to four totals. Without a low part there is no need to renormalize. */
+INLINE void add_to_totals(Totals at, const quad *high, const quad *low) {
+    quad hi, lo;
+    memcpy(&hi, at.hi, sizeof hi);
+    memcpy(&lo, at.lo, sizeof lo);
+    quad sum = hi + *high, from_high = sum - hi;
+    lo += (hi - (sum - from_high)) + (*high - from_high);
+    hi = sum;
+    if (low) {
+        lo += *low;
+        hi = sum + lo;
+        quad from_lo = hi - sum;
+        lo = (sum - (hi - from_lo)) + (lo - from_lo);
+    }
+    memcpy(at.hi, &hi, sizeof hi);
+    memcpy(at.lo, &lo, sizeof lo);
+}
+
+/* totals += left' * right. Entries (i, j) with j < i - diagonal may be skipped, as mirror images. */
+void add_products(Columns left, Columns right, count rows, count diagonal, Totals totals, Lookahead *ahead);
+
+/* The same in the square of the working precision. `bounds` has room for right.width + 4 numbers. */
+void add_extended_products(Columns left, Columns right, count rows, count diagonal, Totals totals, double *bounds,
+                           Lookahead *ahead);
+
+/* Lays out row-major C (against x width) and, unless NULL, upper triangular R for apply_update.
+ * `packed` has room for (against + width) * width numbers. */
+void pack_update(const double *C, count against, const double *R, count width, real *packed);
+
+/* target = (target - against * C) / R by substitution; without `solve`, R is the identity. */
+void apply_update(Columns target, Columns against, const real *packed, int solve, count rows, Lookahead *ahead);
+
+/* Lays out upper triangular row-major R for solve_extended. `packed` has room for width * width entries. */
+void pack_extended_solve(const dd *R, count width, dd *packed);
+
+/* target = (target + correction) / R, with the sum and the substitution in the square of the working
+ * precision and one rounding at the end. `work` has room for 8 * width vectors. */
+void solve_extended(Columns target, Columns correction, const dd *packed, count rows, wide *work, Lookahead *ahead);

@@ -1,0 +1,70 @@
+"""Finding the compiled libraries, and choosing the instruction set at run time."""
+
+import ctypes
+import functools
+import importlib.metadata
+import os
+from pathlib import Path
+
+import numpy as np
+
+from bgs_mpi.errors import InputError, LaunchError
+
+FASTEST_FIRST = ("avx512", "avx2", "neon", "portable")
+
+
+@functools.cache
+def _folder() -> Path:
+    beside = Path(__file__).with_name("lib")
+    if beside.is_dir():
+        return beside
+    # An editable install, or a checkout that shadows the installed package.
+    try:
+        return Path(str(importlib.metadata.distribution("bgs-mpi").locate_file("bgs_mpi/kernels/lib")))
+    except importlib.metadata.PackageNotFoundError:
+        return beside
+
+
+@functools.cache
+def load(name: str) -> ctypes.CDLL:
+    try:
+        return ctypes.CDLL(str(_folder() / f"{name}.so"))
+    except OSError as error:
+        raise LaunchError(f"the compiled kernels cannot be loaded ({error}); install bgs-mpi with pip") from None
+
+
+@functools.cache
+def runnable_instruction_sets() -> tuple[str, ...]:
+    can_run = load("common").can_run
+    return tuple(isa for isa in FASTEST_FIRST if can_run(isa.encode()) and (_folder() / f"{isa}_double.so").exists())
+
+
+def instruction_set() -> str:
+    """The fastest instruction set that this processor runs, unless BGS_MPI_ISA names another."""
+    runnable = runnable_instruction_sets()
+    chosen = os.environ.get("BGS_MPI_ISA", "").lower() or runnable[0]
+    if chosen not in runnable:
+        raise InputError(f"BGS_MPI_ISA is {chosen!r}, but this machine runs only {', '.join(runnable)}")
+    return chosen
+
+
+def function(library: ctypes.CDLL, name: str, arguments: str, returns_int: bool = False) -> "ctypes._NamedFuncPointer":
+    """A typed C function. Each letter of `arguments` is p for a pointer, n for int64_t or i for int."""
+    types = {"p": ctypes.c_void_p, "n": ctypes.c_int64, "i": ctypes.c_int}
+    bound = library[name]
+    bound.argtypes = [types[letter] for letter in arguments]
+    bound.restype = ctypes.c_int if returns_int else None
+    return bound
+
+
+def function_address(library: ctypes.CDLL, name: str) -> int:
+    return ctypes.cast(library[name], ctypes.c_void_p).value or 0
+
+
+def address(array: np.ndarray) -> int:
+    """Where an array's data starts."""
+    try:
+        # Several times quicker than array.ctypes, but only for writable, non-empty arrays in C order.
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        return int(array.ctypes.data)

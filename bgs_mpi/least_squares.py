@@ -1,0 +1,129 @@
+"""Least squares: the normal equations in u², and a rank-revealing QR where even u² is not enough."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import ArrayLike
+
+from bgs_mpi import arguments, scaling
+from bgs_mpi.agreement import Agreement
+from bgs_mpi.calls import library_call
+from bgs_mpi.comm import Communicator
+from bgs_mpi.dependence import echelon, is_plainly_independent, thresholds_of
+from bgs_mpi.errors import InputError
+from bgs_mpi.intra import householder
+from bgs_mpi.kernels import Arithmetic, Matrix, kernels_for
+from bgs_mpi.methods import Auto
+from bgs_mpi.methods.method import Settings
+from bgs_mpi.panel import Panel, allocate, squared_norms
+from bgs_mpi.stats import Recovery, Stats
+from bgs_mpi.threads import blas_kernels
+
+# The normal equations err by about (uκ)², with scaled columns, and QR by at least uκ. Up to this eps·κ the former
+# is far smaller, and the pivots are accurate enough to judge the rank by.
+NORMAL_EQUATIONS_LIMIT = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class LstsqResult:
+    x: np.ndarray
+    """The solution, on all ranks: a vector if b is one, and otherwise a column for each of b's."""
+    residual_norms: np.ndarray
+    """‖b − Ax‖₂ for each right-hand side."""
+    rank: int
+    stats: Stats
+
+
+def lstsq(A: ArrayLike, b: ArrayLike, *, comm: Any = None, tol: float | None = None) -> LstsqResult:
+    """Minimize ‖b − Ax‖₂, where A and b are this rank's rows. Collective.
+
+    If columns of A are dependent, to within `tol` as in qr, the result is the solution of least norm.
+    """
+    communicator = Communicator(comm)
+    with library_call(communicator):
+        with Agreement(communicator) as agreement:
+            A, B = arguments.as_matrix(A, "A"), arguments.as_matrix(b, "b", vector_is_column=True)
+            if len(A) != len(B):
+                raise InputError(f"A has {len(A)} rows, but b has {len(B)}")
+            n, sides, vector = A.shape[1], B.shape[1], np.ndim(b) == 1
+            if n == 0 or sides == 0:
+                raise InputError(f"{'b' if n else 'A'} has no columns")
+            dtype = np.result_type(arguments.working_dtype(A.dtype, "A"), arguments.working_dtype(B.dtype, "b"))
+            tol = arguments.rank_tolerance(tol, dtype)
+            agreement.facts = {
+                "the number of columns": n,
+                "the number of right-hand sides": sides,
+                "dtype": dtype.name,
+                "tol": tol,
+                "the BLAS kernels": blas_kernels(),
+            }
+            kernels = kernels_for("native", dtype)
+            V = allocate(len(A), n + sides, dtype)
+            sizes = np.concatenate([kernels.take(V[:, :n], A), kernels.take(V[:, n:], B)])
+            arguments.require_finite(sizes[:n], "A")
+            arguments.require_finite(sizes[n:], "b")
+            agreement.votes = scaling.votes(sizes)
+        agreement.reach()
+        communicator.stats.backend = kernels.name
+        exponents = agreement.scale(V, sizes)
+
+        panel = Panel(V, communicator, kernels)
+        gram = panel.inner(range(n + sides), range(n + sides), extended=n + sides)
+        x, rank = _normal_equations(panel, gram, n, tol), n
+        if x is None:
+            communicator.stats.recoveries.append(Recovery(0, "A is too ill-conditioned for the normal equations"))
+            x, rank = _least_norm_solution(panel, n, sides, tol, exponents[:n])
+        residual_norms = np.ldexp(_residual_norms(panel.extended, gram, x), exponents[n:])
+        scaling.scale(x, exponents[n:] - exponents[:n, None])
+        if not np.isfinite(x).all():
+            raise InputError(f"the solution is too large for {dtype}")
+    return LstsqResult(x[:, 0] if vector else x, residual_norms, rank, communicator.stats)
+
+
+def _normal_equations(V: Panel, gram: Matrix, n: int, tol: float) -> np.ndarray | None:
+    """The solution from the Gram matrix of [A b], or None if A may be rank-deficient."""
+    extended = V.extended
+    R = extended.cholesky(gram[:n, :n])
+    if R is None:
+        return None
+    rounded = extended.rounded(R)
+    norms = np.sqrt(squared_norms(rounded))
+    condition = np.linalg.norm(norms[:, None] * V.working.inverse(rounded))
+    if not (V.eps * condition < NORMAL_EQUATIONS_LIMIT and is_plainly_independent(rounded, tol * norms)):
+        return None
+    return extended.rounded(extended.solve(R, extended.solve_adjoint(R, gram[:n, n:])))
+
+
+def _least_norm_solution(V: Panel, n: int, sides: int, tol: float, exponents: np.ndarray) -> tuple[np.ndarray, int]:
+    """Reduce [A b] to [E c] with E of full row rank, and solve Ex = c."""
+    method = Auto(V, Settings(householder, drop=True, lone_block=True))
+    method.push(V.admit(n + sides))
+    method.flush()
+    H, E, _ = echelon(V.R[:, :n], thresholds_of(V.R[:, :n], tol))
+    rank = len(E)
+    c = H[:, :rank].conj().T @ V.R[:, n:]
+    if rank == n:
+        return scipy.linalg.solve_triangular(E, c), rank
+    x = np.zeros((n, sides), V.dtype)
+    if rank == 0:
+        return x, rank
+    # The norm to minimize is that of the caller's x, so the columns get their sizes back, about a common centre.
+    used = exponents[np.abs(E).max(axis=0) > 0]
+    relative = exponents - (used.max() + used.min()) // 2
+    adjoint = scaling.scale(E, relative).conj().T
+    # With rows sorted by size and columns pivoted, Householder QR is accurate row by row.
+    order = np.argsort(-np.abs(adjoint).max(axis=1), kind="stable")
+    Z, T, pivots = scipy.linalg.qr(adjoint[order], mode="economic", pivoting=True, check_finite=False)
+    x[order] = Z @ scipy.linalg.solve_triangular(T, c[pivots], trans="C", check_finite=False)
+    return scaling.scale(x, relative[:, None]), rank
+
+
+def _residual_norms(extended: Arithmetic, gram: Matrix, x: np.ndarray) -> np.ndarray:
+    """‖b − Ax‖² is zᴴGz with z = [x; −I]. In u² the cancellation does no harm, and no reduction is needed."""
+    sides = x.shape[1]
+    stacked = np.concatenate([x, -np.eye(sides, dtype=x.dtype)])
+    z, zero = extended.widened(stacked), extended.widened(np.zeros_like(stacked))
+    squares = extended.downdate(zero[:sides, :], z, extended.downdate(zero, gram, z))
+    return np.sqrt(np.maximum(extended.rounded(squares).diagonal().real, 0))

@@ -1,0 +1,60 @@
+"""What all schemes share. In the formulas, Q is the finished columns, U the pending block and X the new one."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from bgs_mpi.intra import IntraOrtho
+from bgs_mpi.kernels import Arithmetic, Matrix
+from bgs_mpi.panel import Panel
+
+
+@dataclass(frozen=True)
+class Settings:
+    intra: IntraOrtho
+    drop: bool = False
+    """A column with nothing new in it may be removed from the last block, instead of being replaced."""
+    lone_block: bool = False
+    """There will be just one block."""
+
+
+class Method(ABC):
+    """Orthogonalizes the panel's blocks as they are pushed. Both push() and flush() are collective."""
+
+    normalizes_pending = True
+    """Whether a pending block is already close to orthonormal."""
+    doubtful = False
+    """Whether the method has seen signs that this time it is not."""
+    reveals_doubt = False
+    """Whether the method looks for such signs at all."""
+
+    def __init__(self, V: Panel, settings: Settings) -> None:
+        self.V, self.settings, self.intra = V, settings, settings.intra
+        self.pending = range(0)
+        """The last block, while it waits for the next reduction to finish it. Otherwise empty."""
+
+    @abstractmethod
+    def push(self, X: range) -> None:
+        """Finish the pending block and start on X, which follows it."""
+
+    def flush(self) -> None:
+        """Finish the pending block."""
+        if self.pending:
+            self.push(range(self.pending.stop, self.pending.stop))
+
+    def second_pass(self, U: range, M: Matrix, R: Matrix, precision: Arithmetic) -> np.ndarray:
+        """Finish U, given M = [Q U]ᴴ[U X] = [[W, Z], [Ω, Y]] and RᴴR = Ω − WᴴW. Returns S = [Q Qₖ]ᴴX."""
+        k, s = U.start, len(U)
+        W, Z, Y = M[:k, :s], M[:k, s:], M[k : k + s, s:]
+        self.V.update(U, range(k), W, R, precision)  # Qₖ = (U − QW)R⁻¹
+        self.pending = range(U.stop, U.stop)
+        P = precision.solve_adjoint(R, precision.downdate(Y, W, Z))  # QₖᴴX = R⁻ᴴ(Y − WᴴZ)
+        return np.concatenate([precision.rounded(Z), precision.rounded(P)])
+
+
+def pythagorean_gram(M: Matrix, U: range, precision: Arithmetic) -> Matrix:
+    """Ω − WᴴW, the Gram matrix that U has once Q is projected out, from M = [Q U ...]ᴴ[U ...]."""
+    k, s = U.start, len(U)
+    W = M[:k, :s]
+    return precision.downdate(M[k : k + s, :s], W, W)

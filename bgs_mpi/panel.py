@@ -1,0 +1,174 @@
+"""The local rows V of a tall matrix, and the few operations that methods need.
+
+Every change to V is mirrored in the small matrix R, so that at all times each vector ever admitted equals V times
+its column of R. When V has become Q, R is the triangular factor: no method assembles it.
+"""
+
+from bisect import bisect_right
+from itertools import pairwise
+
+import numpy as np
+
+from bgs_mpi.comm import Communicator
+from bgs_mpi.errors import BreakdownError
+from bgs_mpi.kernels import Arithmetic, Kernels, Matrix, Update
+
+NOTHING = range(0)
+CACHE_LINE = 64
+
+
+def allocate(rows: int, columns: int, dtype: np.dtype) -> np.ndarray:
+    """An uninitialized matrix in Fortran order that starts on a cache line."""
+    size = rows * columns
+    memory = np.empty(size + CACHE_LINE // dtype.itemsize, dtype)
+    start = -memory.__array_interface__["data"][0] % CACHE_LINE // dtype.itemsize
+    return memory[start : start + size].reshape((rows, columns), order="F")
+
+
+def squared_norms(A: np.ndarray) -> np.ndarray:
+    """Of the columns of a small matrix."""
+    return (A.conj() * A).real.sum(axis=0)
+
+
+class Panel:
+    """Columns are given as ranges. Only inner() communicates."""
+
+    def __init__(self, V: np.ndarray, comm: Communicator, kernels: Kernels) -> None:
+        self.comm, self.kernels = comm, kernels
+        self.working, self.extended = kernels.working, kernels.extended
+        self.dtype = V.dtype
+        self.eps = float(np.finfo(V.dtype).eps)
+        self.width = 0
+        """Columns of V in use, and so rows of R."""
+        self.tracked = 0
+        """Columns of R in use."""
+        self._V = V
+        self._R = np.zeros((V.shape[1], V.shape[1]), V.dtype)
+        self._queue: list[Update] = []
+        # For each block, its first column in V and in R. Its rows of R are zero to the left of that.
+        self._starts_in_V: list[int] = []
+        self._starts_in_R: list[int] = []
+
+    @property
+    def R(self) -> np.ndarray:
+        return self._R[: self.width, : self.tracked]
+
+    @property
+    def blocks(self) -> int:
+        return len(self._starts_in_V)
+
+    def block_of(self, columns: range) -> int:
+        return bisect_right(self._starts_in_V, columns.start) - 1
+
+    def blocks_before(self, block: range) -> list[range]:
+        starts = self._starts_in_V[: self.block_of(block) + 1]
+        return [range(start, stop) for start, stop in pairwise(starts) if stop > start]
+
+    def origin(self, columns: range) -> int:
+        """The first column of R that these columns of V contribute to."""
+        return self._starts_in_R[self.block_of(columns)]
+
+    def vacant(self, width: int) -> np.ndarray:
+        """Where the next block goes. The panel grows if it must."""
+        rows, capacity = self._V.shape
+        if self.width + width > capacity:
+            grown = allocate(rows, max(self.width + width, 2 * capacity), self.dtype)
+            grown[:, : self.width] = self.columns(range(self.width))
+            self._V = grown
+        return self._V[:, self.width : self.width + width]
+
+    def admit(self, width: int) -> range:
+        """Take the next columns of V, which the caller has filled, as a block."""
+        block = range(self.width, self.width + width)
+        self._starts_in_V.append(self.width)
+        self._starts_in_R.append(self.tracked)
+        self.width += width
+        self.track(block)
+        return block
+
+    def track(self, columns: range) -> range:
+        """Add columns to R that follow the vectors now in these columns of V."""
+        added = range(self.tracked, self.tracked + len(columns))
+        rows, room = self._R.shape
+        if self.width > rows or added.stop > room:
+            more_rows, more_room = (self.width > rows) * self.width, (added.stop > room) * added.stop
+            self._R = np.pad(self._R, ((0, more_rows), (0, more_room)))
+        self._R[columns.start : columns.stop, added.start : added.stop].flat[:: len(columns) + 1] = 1
+        self.tracked = added.stop
+        return added
+
+    def truncate(self, width: int, tracked: int) -> None:
+        """Forget the later columns of V and of R."""
+        self.finish()
+        self._R[width : self.width] = 0
+        self._R[:, tracked : self.tracked] = 0
+        self.width, self.tracked = width, tracked
+        kept = bisect_right(self._starts_in_R, tracked - 1)
+        del self._starts_in_V[kept:], self._starts_in_R[kept:]
+
+    def update(
+        self, target: range, against: range, C: Matrix, R: Matrix | None = None, precision: Arithmetic | None = None
+    ) -> None:
+        """V[:, target] ← (V[:, target] − V[:, against] C) R⁻¹, in u unless a precision is given. Only queued."""
+        self._queue.append(Update(target, against, C, R, precision is not None and precision.extended))
+        if precision is not None:
+            C, R = precision.rounded(C), precision.rounded(R)
+        live = self._R[:, self.origin(target) : self.tracked]
+        rows = live[target.start : target.stop]
+        if against:
+            live[against.start : against.stop] += C @ rows
+        if R is not None:
+            rows[...] = R @ rows
+
+    def divide(self, target: range, R: Matrix, precision: Arithmetic | None = None) -> None:
+        """V[:, target] ← V[:, target] R⁻¹. Only queued."""
+        self.update(target, NOTHING, R[:0, :], R, precision)
+
+    def inner(self, left: range, right: range, extended: int = 0) -> Matrix:
+        """V[:, left]ᴴ V[:, right], in one pass over V with the queued updates and one Allreduce. Collective.
+
+        `left` may neither start nor end after `right`. With `extended`, the result belongs to self.extended, and
+        every product that involves one of that many first columns of `right` is accurate to u².
+        """
+        precision = self.extended if extended else self.working
+        queue, self._queue = self._queue, []
+        local = self.kernels.sweep(self._V, queue, left, right, extended)
+        return precision.matrix(self.comm.sum(local, precision.adder))
+
+    def finish(self) -> None:
+        """Run the queued updates."""
+        if self._queue:
+            queue, self._queue = self._queue, []
+            self.kernels.sweep(self._V, queue, NOTHING, NOTHING, 0)
+
+    def columns(self, columns: range) -> np.ndarray:
+        """An up-to-date view. Whoever writes to it owes R the same change."""
+        self.finish()
+        return self._V[:, columns.start : columns.stop]
+
+    def rows_of_R(self, columns: range) -> np.ndarray:
+        """A view of the part of R that belongs to these columns of V."""
+        return self._R[columns.start : columns.stop, self.origin(columns) : self.tracked]
+
+    def recombine(self, block: range, source: range, C: np.ndarray, rows_of_R: np.ndarray) -> None:
+        """Replace a block by V[:, source] C, and its rows of R by those given. The last block may shrink."""
+        target = block[: C.shape[1]]
+        self.finish()
+        if target:
+            self.kernels.combine(self._V, target, source, C)
+        self.rows_of_R(block)[: len(target)] = rows_of_R
+        if len(target) < len(block):
+            self.truncate(target.stop, self.tracked)
+
+    def cholesky(self, A: Matrix, block: range, precision: Arithmetic | None = None) -> Matrix:
+        """The Cholesky factor of a Gram matrix of the block."""
+        R = (precision or self.working).cholesky(A)
+        if R is None:
+            raise self.breakdown(block, "its Gram matrix is not numerically positive definite")
+        return R
+
+    def breakdown(self, block: range, cause: str) -> BreakdownError:
+        return BreakdownError(
+            f"breakdown in block {self.block_of(block)}, at column {self.origin(block)}: {cause}. "
+            'method="auto" copes with any finite matrix'
+        )
