@@ -7,7 +7,7 @@ from time import perf_counter
 import numpy as np
 
 from bgs_mpi.comm import Communicator
-from bgs_mpi.threads import blas_threads
+from bgs_mpi.threads import one_blas_thread
 
 
 @contextmanager
@@ -19,7 +19,7 @@ def library_call(comm: Communicator) -> Iterator[None]:
     """
     started = perf_counter()
     try:
-        with blas_threads(1), np.errstate(all="ignore"):
+        with one_blas_thread(), np.errstate(all="ignore"):
             yield
     finally:
         comm.rider = None

@@ -146,6 +146,11 @@ class Panel:
         self.finish()
         return self._V[:, columns.start : columns.stop]
 
+    def combination(self, C: np.ndarray) -> np.ndarray:
+        """V C as a new matrix in Fortran order."""
+        used = np.flatnonzero(C.any(axis=1)).max(initial=-1) + 1
+        return (C[:used].T @ self.columns(range(used)).T).T
+
     def rows_of_R(self, columns: range) -> np.ndarray:
         """A view of the part of R that belongs to these columns of V."""
         return self._R[columns.start : columns.stop, self.origin(columns) : self.tracked]

@@ -73,8 +73,8 @@ class Stream:
     def rewind(self, width: int, tracked: int) -> None:
         """Go back to when the panel had this many columns in V and in R. Not collective."""
         self.V.truncate(width, tracked)
-        if self.method.pending.start >= width:
-            self.method.pending = range(width, width)
+        pending = self.method.pending
+        self.method.pending = range(min(pending.start, width), min(pending.stop, width))
 
     def is_surely_independent(self, tol: float | np.ndarray) -> bool:
         """Whether the first pass has shown that the pending block holds no dependent column. Not collective."""

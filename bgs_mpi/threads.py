@@ -1,12 +1,18 @@
 """BLAS threads. Limits are set for the length of a call, and the caller's settings come back after it."""
 
 import functools
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the libraries are listed)
 from threadpoolctl import ThreadpoolController
+
+from bgs_mpi.comm.launch import ranks_on_node
+
+_lowered: ContextVar[tuple[tuple[Any, int], ...]] = ContextVar("lowered", default=())
 
 
 @functools.cache
@@ -21,12 +27,31 @@ def blas_kernels() -> str:
 
 
 @contextmanager
-def blas_threads(most: int) -> Iterator[None]:
-    lowered = [(library, count) for library in _libraries() if (count := library.get_num_threads() or 0) > most]
+def one_blas_thread() -> Iterator[None]:
+    lowered = tuple((library, count) for library in _libraries() if (count := library.get_num_threads() or 0) > 1)
+    token = _lowered.set(lowered)
     for library, _ in lowered:
-        library.set_num_threads(most)
+        library.set_num_threads(1)
     try:
         yield
     finally:
+        _lowered.reset(token)
         for library, count in lowered:
             library.set_num_threads(count)
+
+
+@functools.cache
+def _share_of_cores() -> int:
+    return max(1, (os.cpu_count() or 1) // ranks_on_node())
+
+
+@contextmanager
+def blas_threads_of_caller() -> Iterator[None]:
+    """Within one_blas_thread, for the caller's own functions: its settings, up to this rank's share of the node."""
+    for library, count in _lowered.get():
+        library.set_num_threads(min(count, _share_of_cores()))
+    try:
+        yield
+    finally:
+        for library, _ in _lowered.get():
+            library.set_num_threads(1)

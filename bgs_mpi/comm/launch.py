@@ -55,3 +55,10 @@ def world() -> Any:
                 f"If you mean to run independent copies, set {OVERRIDE}=1."
             )
     return comm
+
+
+def ranks_on_node() -> int:
+    """How many ranks share this node, as far as can be told without communicating. In doubt, all of them."""
+    known = max(map(environment_count, ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS")))
+    size = 1 if world() is None else world().size
+    return known or -(-size // max(1, environment_count("SLURM_STEP_NUM_NODES")))
