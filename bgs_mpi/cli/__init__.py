@@ -7,11 +7,11 @@ import sys
 from collections.abc import Sequence
 
 from bgs_mpi import __version__
-from bgs_mpi.cli import ending
+from bgs_mpi.cli import ending, info, lstsq, qr, solve, stability
 from bgs_mpi.comm import Communicator
 from bgs_mpi.errors import BreakdownError, Error, LaunchError
 
-SUBCOMMANDS = ()
+SUBCOMMANDS = (qr, lstsq, solve, stability, info)
 
 EPILOG = """\
 examples:
@@ -44,8 +44,9 @@ def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     try:
         with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
             return build_parser().parse_args(arguments)
-    except SystemExit:
-        ending.let_rank_zero_speak()
+    except SystemExit as request:
+        if request.code:
+            ending.let_rank_zero_speak()
         raise
 
 

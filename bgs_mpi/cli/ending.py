@@ -11,14 +11,16 @@ import traceback
 from collections.abc import Iterator
 from typing import NoReturn
 
+from bgs_mpi.cli.progress import close_progress_bar
 from bgs_mpi.comm import Communicator
 from bgs_mpi.io import discard_unfinished
 
 DONE, NUMERICAL_FAILURE, BAD_INPUT, INTERNAL_ERROR = 0, 1, 2, 3
 SIGNALLED = 128
-STOP_SIGNALS = {signal.SIGINT: "interrupted", signal.SIGTERM: "terminated"}
+STOP_SIGNALS: dict[int, str] = {signal.SIGINT: "interrupted", signal.SIGTERM: "terminated"}
 LAUNCHER_RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
 GRACE_SECONDS = 1.0
+FORWARDING_SECONDS = 0.25
 
 
 def complain(message: str) -> None:
@@ -37,42 +39,55 @@ def let_rank_zero_speak() -> None:
 
 
 def _abort(comm: Communicator, message: str | None, status: int) -> NoReturn:
-    discard_unfinished()
     # Other ranks may have met the same fate. The lowest speaks first, and its abort silences the rest.
     time.sleep(GRACE_SECONDS * math.log2(1 + comm.rank))
     if message is not None:
         with contextlib.suppress(OSError):
+            close_progress_bar()
             complain(message if comm.rank == 0 else f"on rank {comm.rank}: {message}")
+        # An abort can overtake output that the launcher has yet to forward.
+        time.sleep(FORWARDING_SECONDS * (comm.size > 1))
+    discard_unfinished()
     comm.abort(status)
 
 
-def _watch_signals(comm: Communicator) -> None:
+@contextlib.contextmanager
+def _watching_signals(comm: Communicator) -> Iterator[None]:
     """Python runs handlers between bytecodes only, never during a kernel or a collective, so a thread listens."""
     listening_end, signalling_end = os.pipe()
-    os.set_blocking(signalling_end, False)
-    signal.set_wakeup_fd(signalling_end)
-    for stop in STOP_SIGNALS:
-        signal.signal(stop, lambda *_: None)
 
     def listen() -> None:
-        while (number := os.read(listening_end, 1)[0]) not in STOP_SIGNALS:
-            pass
-        _abort(comm, STOP_SIGNALS[signal.Signals(number)], SIGNALLED + number)
+        with open(listening_end, "rb", buffering=0) as signals:
+            while received := signals.read(1):
+                if received[0] in STOP_SIGNALS:
+                    _abort(comm, STOP_SIGNALS[received[0]], SIGNALLED + received[0])
 
-    threading.Thread(target=listen, daemon=True).start()
+    listener = threading.Thread(target=listen, daemon=True)
+    listener.start()
+    os.set_blocking(signalling_end, False)
+    earlier_end = signal.set_wakeup_fd(signalling_end)
+    earlier_handlers = {stop: signal.signal(stop, lambda *_: None) for stop in STOP_SIGNALS}
+    try:
+        yield
+    finally:
+        for stop, handler in earlier_handlers.items():
+            signal.signal(stop, handler or signal.SIG_DFL)
+        signal.set_wakeup_fd(earlier_end)
+        os.close(signalling_end)
+        listener.join()
 
 
 @contextlib.contextmanager
 def whole_job_ends_together(comm: Communicator) -> Iterator[None]:
     """End every rank on a signal, or on an exception that the other ranks may know nothing of."""
-    _watch_signals(comm)
-    try:
-        yield
-    except BrokenPipeError:
-        _abort(comm, None, SIGNALLED + signal.SIGPIPE)
-    except MemoryError as error:
-        _abort(comm, f"out of memory. {error}".strip(), BAD_INPUT)
-    except OSError as error:
-        _abort(comm, str(error), BAD_INPUT)
-    except Exception:
-        _abort(comm, f"this is a fault in bgs-mpi.\n{traceback.format_exc().rstrip()}", INTERNAL_ERROR)
+    with _watching_signals(comm):
+        try:
+            yield
+        except BrokenPipeError:
+            _abort(comm, None, SIGNALLED + signal.SIGPIPE)
+        except MemoryError as error:
+            _abort(comm, f"out of memory. {error}".strip(), BAD_INPUT)
+        except OSError as error:
+            _abort(comm, str(error), BAD_INPUT)
+        except Exception:
+            _abort(comm, f"this is a fault in bgs-mpi.\n{traceback.format_exc().rstrip()}", INTERNAL_ERROR)

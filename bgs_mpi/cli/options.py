@@ -2,6 +2,7 @@
 
 import argparse
 import math
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,21 @@ def add_command(subparsers: Any, name: str, summary: str, examples: str) -> argp
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
+
+
+def add_name_option(
+    parser: argparse.ArgumentParser, flag: str, names: Iterable[str], default: str | None, meaning: str
+) -> None:
+    """An option that takes one of `names`, in any letter case."""
+    choices = list(names)
+    usual = f" (default: {default})" if default else ""
+    meaning = f"{meaning}: {', '.join(choices)}{usual}"
+    parser.add_argument(flag, type=str.lower, choices=choices, default=default, metavar="NAME", help=meaning)
+
+
+def add_rank_tolerance_option(parser: argparse.ArgumentParser) -> None:
+    meaning = "a column is dependent if at most this fraction of its norm lies outside the span of those before it"
+    parser.add_argument("--tol", type=tolerance, metavar="T", help=meaning)
 
 
 def add_json_option(parser: argparse.ArgumentParser) -> None:

@@ -13,11 +13,11 @@ from bgs_mpi.io.text import GZIP_MAGIC
 
 Reader = Callable[[Source], Stored]
 
+HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+MATLAB_PREAMBLE_BYTES = 512
 SIGNATURES: dict[bytes, Reader] = {
     b"\x93NUMPY": open_npy,
     b"PK\x03\x04": open_npz,
-    b"\x89HDF\r\n\x1a\n": open_hdf5,
-    b"MATLAB 7.3 MAT-file": open_hdf5,
     b"MATLAB 5.0 MAT-file": open_matlab,
 }
 BINARY_SUFFIXES: dict[str, Reader] = {
@@ -37,9 +37,11 @@ PICKLE_SIGNATURES = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
 
 def _reader(source: Source) -> Reader:
     with source.path.open("rb") as file:
-        head = file.read(128)
+        head = file.read(MATLAB_PREAMBLE_BYTES + len(HDF5_SIGNATURE))
     if not head:
         raise InputError("the file is empty")
+    if head.startswith(HDF5_SIGNATURE) or head[MATLAB_PREAMBLE_BYTES:] == HDF5_SIGNATURE:
+        return open_hdf5
     for signature, reader in SIGNATURES.items():
         if head.startswith(signature):
             return reader

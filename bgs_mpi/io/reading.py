@@ -79,11 +79,6 @@ class MatrixFile:
         notes = (note for some in self.comm.allgather(self._source.notes) for note in some)
         return [f"{self.path}: {note}" for note in dict.fromkeys(notes)]
 
-    def require_tall(self) -> None:
-        m, n = self.shape
-        if m < n:
-            raise InputError(f"{self.path}: it has more columns ({n}) than rows ({m}). Is it transposed?")
-
     def require_memory(self, columns: int, purpose: str, square: int = 0) -> None:
         """Refuse work on this matrix that holds so many tall columns, and a small matrix of order `square`."""
         height = -(-self.shape[0] // self.comm.size)

@@ -23,9 +23,8 @@ ONLY_NUMBERS = re.compile(
     rf"""(?!{DATE}[\s,;]*$)(?=.*\d)(?:[-+.,;|()"'\u2019\s\d]|(?<=[\d.])[eEdD](?=[-+]?\d)|(?<=\d)[ij])+"""
 )
 # What a damaged or missing number looks like, as opposed to the name of a column.
-NEARLY_A_NUMBER = re.compile(
-    rf"[-+(<>~$€£'=]*[.,]?\d(?!.*[^\W\d]{{3}}).*|[-+]?(?i:nan|inf|infinity|n/?a|null|none)|[-?]|{FAILED_CELL}"
-)
+NEARLY_A_NUMBER = re.compile(r"[-+(<>~$€£'=]*[.,]?\d(?!.*[^\W\d]{3}).*")
+MISSING = re.compile(rf"[-+]?(?i:nan|inf|infinity|n/?a|null|none)|[-?]?|{FAILED_CELL}")
 ROWS_PER_BATCH = 10_000
 SAMPLE_ROWS = 200
 # Python's strings and their line numbers, then the numbers themselves.
@@ -67,10 +66,14 @@ def _read_lines(source: Source) -> tuple[list[Line], dict[str, list[int]]]:
     return lines, skipped
 
 
-def _looks_like_data(cells: list[str], width: int) -> bool:
-    """Whether a line above the first clean row is a damaged row rather than a header or title."""
+def _is_damaged_row(line: Line, topmost: bool, width: int, spelling: Spelling) -> bool:
+    """Whether a line just above the clean rows is one of them, damaged, rather than a header or title."""
+    cells = spelling.cells(line.text)
     numbers = sum(NEARLY_A_NUMBER.fullmatch(cell) is not None for cell in cells)
-    return cells == [""] or (numbers > 0 and (len(cells) == width or 2 * numbers > len(cells)))
+    # In a single column, no neighbouring cell tells 'about 12' from the title 'Run 12'.
+    if width == 1 and re.search(r"\s[-+]?\d+[.,]\d+\W*$" if topmost else r"\s[-+]?\d[\d.,]*\s*$", line.text):
+        return True
+    return all(map(MISSING.fullmatch, cells)) or (numbers > 0 and (len(cells) == width or 2 * numbers > len(cells)))
 
 
 def _filled_columns(rows: list[Line], names: list[str], spelling: Spelling) -> range:
@@ -83,20 +86,20 @@ def _filled_columns(rows: list[Line], names: list[str], spelling: Spelling) -> r
 
 def _parse_row(row: Line, columns: range, spelling: Spelling) -> list[float | complex]:
     cells = spelling.cells(row.text)
-    surplus = [k for k, cell in enumerate(cells) if cell and k not in columns]
-    if len(cells) < columns.stop or surplus:
-        column = surplus[0] if surplus else len(cells)
-        raise InputError(
-            f"line {row.number}, column {column + 1}: the row is ragged, with {len(cells)} cells "
-            f"where the table has {len(columns)} columns: {quoted(row.text)}"
-        )
     values = []
-    for column in columns:
+    for column in columns[: max(0, len(cells) - columns.start)]:
         value = spelling.number(cells[column])
         if value is None or not cmath.isfinite(value):
             cause = f"{quoted(cells[column])} is not a finite number" if cells[column] else "the cell is empty"
             raise InputError(f"line {row.number}, column {column + 1}: {cause}")
         values.append(value)
+    surplus = [k for k, cell in enumerate(cells) if cell and k not in columns]
+    if len(cells) < columns.stop or surplus:
+        column = surplus[0] if surplus else len(cells)
+        raise InputError(
+            f"line {row.number}, column {column + 1}: the row is ragged; "
+            f"the table has {len(columns)} columns, unlike {quoted(row.text)}"
+        )
     return values
 
 
@@ -166,7 +169,7 @@ def open_table(source: Source) -> Stored:
     spelling = Spelling(separator, find_decimal_mark(body, separator, source.decimal))
 
     width = len(spelling.cells(lines[start].text))
-    while start > 0 and _looks_like_data(spelling.cells(lines[start - 1].text), width):
+    while start > 0 and _is_damaged_row(lines[start - 1], start == 1, width, spelling):
         start -= 1
     rows, names = lines[start:], spelling.cells(lines[start - 1].text) if start else []
     if separator == "," and source.decimal is None:
@@ -175,16 +178,17 @@ def open_table(source: Source) -> Stored:
         _check_numbered_header(source, rows, spelling)
 
     columns = _filled_columns(rows, names, spelling)
-    if not names:
-        try:
-            _parse_row(rows[0], columns, spelling)
-        except InputError as error:
-            raise InputError(f"{error}. If this line is a header or title, put # before it") from None
+    try:
+        _parse_row(rows[0], columns, spelling)
+    except InputError as error:
+        raise InputError(f"{error}. If this line is a header or title, put # before it") from None
     batches = range(0, len(rows), ROWS_PER_BATCH)
     table = np.concatenate([_parse_batch(rows[first : first + ROWS_PER_BATCH], columns, spelling) for first in batches])
 
     skipped["title or header"] = [line.number for line in lines[:start]]
     source.notes += [f"skipped {_line_ranges(numbers)} ({reason})" for reason, numbers in skipped.items() if numbers]
+    if margins := [str(k + 1) for k in range(len(spelling.cells(rows[0].text))) if k not in columns]:
+        source.notes.append(f"skipped column {', '.join(margins)} (empty in every row)")
     if spelling.decimal == ",":
         source.notes.append("read the comma as the decimal mark")
     cells = (cell for row in rows[:SAMPLE_ROWS] for cell in spelling.cells(row.text))

@@ -20,6 +20,8 @@ BYTE_ORDER_MARKS = {
 FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[-+]?\d)")
 # A typographic minus, then stray byte-order marks, zero-width spaces and the DOS end-of-file mark.
 PLAIN_CHARACTERS = str.maketrans({"\u2212": "-", "\ufeff": None, "\u200b": None, "\x1a": None})
+FULL_WIDTH_OFFSET = 0xFEE0
+PLAIN_CHARACTERS.update({ord(character) + FULL_WIDTH_OFFSET: character for character in "0123456789+-.,;eE"})
 
 
 def is_gzip(path: Path) -> bool:
@@ -57,7 +59,7 @@ def open_text(path: Path) -> Iterator[TextIO]:
 
 def plain(text: str) -> str:
     """Without the invisible and typographic characters that editors put into numbers."""
-    return text.translate(PLAIN_CHARACTERS)
+    return text if text.isascii() and "\x1a" not in text else text.translate(PLAIN_CHARACTERS)
 
 
 def with_e_exponents(text: str) -> str:

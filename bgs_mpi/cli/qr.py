@@ -1,0 +1,86 @@
+"""bgs-mpi qr: factorize the matrix in a file."""
+
+import argparse
+from typing import Any
+
+from bgs_mpi.cli import ending, options
+from bgs_mpi.cli.progress import progress_bar
+from bgs_mpi.cli.report import costs, print_report
+from bgs_mpi.comm import Communicator
+from bgs_mpi.errors import InputError
+from bgs_mpi.factorize import factorize
+from bgs_mpi.intra import INTRA
+from bgs_mpi.io import MatrixFile, Outputs, split_name
+from bgs_mpi.kernels import BACKENDS
+from bgs_mpi.methods import METHODS
+from bgs_mpi.metrics import loss_of_orthogonality, relative_residual
+
+EXAMPLES = """\
+  bgs-mpi qr snapshots.csv --r R.npy
+  bgs-mpi qr run.h5:flow/X --json
+  mpiexec -n 4 bgs-mpi qr X.npy --method bcgsi+ls-mp --block-size 8 --q Q.npy"""
+
+
+def add_parser(subparsers: Any) -> None:
+    parser = options.add_command(subparsers, "qr", "factorize X = QR, and measure the accuracy and cost", EXAMPLES)
+    parser.add_argument("matrix", metavar="FILE", help="X, with at least as many rows as columns")
+    options.add_name_option(parser, "--method", METHODS, "auto", "the scheme between blocks")
+    options.add_name_option(parser, "--intra", INTRA, "householder", "the QR of one block")
+    parser.add_argument(
+        "--block-size",
+        type=options.positive_integer,
+        metavar="S",
+        help="columns per block (default: all with auto, else 16)",
+    )
+    options.add_name_option(parser, "--backend", BACKENDS, None, "the local arithmetic")
+    options.add_rank_tolerance_option(parser)
+    parser.add_argument("--q", type=options.output_path, metavar="Q.npy", help="write Q here")
+    parser.add_argument("--r", type=options.output_path, metavar="R.npy", help="write R here")
+    options.add_common_options(parser)
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace, comm: Communicator) -> int:
+    with Outputs([args.q, args.r], comm, inputs=[split_name(args.matrix)[0]]) as outputs:
+        file = MatrixFile(args.matrix, comm, decimal=args.decimal)
+        m, n = file.shape
+        if m < n:
+            raise InputError(f"{file.path} has more columns ({n}) than rows ({m}). Is it transposed?")
+        file.require_memory(2 * n, "factorizing", square=n)
+        if args.q:
+            outputs.require_space(args.q, m * n * file.dtype.itemsize)
+        with progress_bar(args, comm, "qr", "columns") as show:
+            show(0, n, "reading")
+            X = file.read_dense()
+            result = factorize(
+                X,
+                args.block_size,
+                method=args.method,
+                intra=args.intra,
+                backend=args.backend,
+                tol=args.tol,
+                comm=comm.raw,
+                progress=show,
+            )
+            Q, R = result
+            show(n, n, "measuring")
+            loss, residual = loss_of_orthogonality(Q, comm.raw), relative_residual(X, Q, R, comm.raw)
+            show(n, n, "writing")
+            if args.q:
+                outputs.write_rows(args.q, Q)
+            if args.r:
+                outputs.write_array(args.r, R)
+    facts = {
+        "shape": file.shape,
+        "dtype": file.dtype.name,
+        "method": result.method,
+        "block_size": result.block_size,
+        "rank": result.rank,
+        "dependent": result.dependent,
+        "loss_of_orthogonality": loss,
+        "residual": residual,
+        **costs(result.stats, comm),
+        "notes": file.notes(),
+    }
+    print_report(comm, args.json, "qr", facts)
+    return ending.DONE
