@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -30,9 +31,9 @@ def add_parser(subparsers: Any) -> None:
     add = parser.add_argument
     add("families", nargs="*", type=str.lower, metavar="FAMILY", help=_listing(FAMILIES, PAPER_FAMILIES))
     add("--out", type=Path, required=True, metavar="DIR", help="folder for FAMILY.png, FAMILY.pdf and FAMILY.csv")
-    for option, names, default in [("--methods", METHODS, PAPER_METHODS), ("--intra", INTRA, ["householder"])]:
+    for option, names, default in [("--methods", [*METHODS], PAPER_METHODS), ("--intra", [*INTRA], ["householder"])]:
         text = _listing(names, default)
-        add(option, nargs="+", type=str.lower, choices=list(names), default=default, metavar="NAME", help=text)
+        add(option, nargs="+", type=str.lower, choices=names, default=default, metavar="NAME", help=text)
     add("--dtype", choices=DTYPES, default=DTYPES[0], help="default: float64")
     add("--rows", type=positive_integer, metavar="M", help="default: 1000")
     add("--columns", type=positive_integer, metavar="N", help="default: the family's, from 200 to 500")
@@ -43,7 +44,7 @@ def add_parser(subparsers: Any) -> None:
     parser.set_defaults(run=run)
 
 
-def _listing(names: Any, default: list[str]) -> str:
+def _listing(names: Iterable[str], default: list[str]) -> str:
     return f"any of {', '.join(names)} (default: {' '.join(default)})"
 
 
