@@ -1,0 +1,26 @@
+# shellcheck shell=bash disable=SC2034
+# Everything that depends on your cluster. Edit this file, or a copy that BGS_MPI_SITE names.
+
+# Empty: the cluster's default.
+ACCOUNT=""
+PARTITION=""
+TIME_LIMIT="00:30:00"
+
+# Ranks on each node when submit.sh is given --nodes: the number of physical cores.
+TASKS_PER_NODE=32
+# The kernels use one thread, so more than 1 serves only to leave cores idle.
+CPUS_PER_TASK=1
+
+# For the jobs that start ranks. Timings need nodes that nobody else is using.
+SBATCH_OPTIONS=(--exclusive)
+
+# The modules that bgs-mpi was installed with, such as (gcc openmpi python).
+MODULES=()
+PYTHON="$BGS_MPI_ROOT/.venv/bin/python"
+
+# Starts and pins the job's ranks. Use --mpi=pmi2 for MPICH and its relatives, and --mpi=pmix for Open MPI.
+# With MPICH's own launcher: mpiexec -n "$SLURM_NTASKS" -bind-to core "$@"
+launch() {
+    # Slurm 22.05 and 23.02 do not pass the job's --cpus-per-task on to srun.
+    srun --mpi=pmi2 --cpus-per-task="$CPUS_PER_TASK" --cpu-bind=cores --kill-on-bad-exit=1 "$@"
+}
