@@ -181,7 +181,7 @@ class Basis:
 
     def _finished(self) -> tuple[int, int]:
         pending = self._stream.method.pending
-        return (pending.start, self._V.origin(pending)) if pending else self._V.R.shape  # type: ignore[return-value]
+        return (pending.start, self._V.origin(pending)) if pending else (self._V.width, self._V.tracked)
 
     def _judge(self, last_block: tuple[int, int] | None = None) -> tuple[Span, list[int]]:
         """Find the dependent ones among the columns that were finished since the last call."""

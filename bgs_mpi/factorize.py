@@ -102,28 +102,28 @@ def factorize(
             method = arguments.choice(method, "method", METHODS)
             intra = arguments.choice(intra, "intra", INTRA)
             mode = arguments.choice(mode, "mode", ("reduced", "r"))
-            backend = arguments.choice("native" if backend is None else backend, "backend", BACKENDS)
+            backend_name = arguments.choice("native" if backend is None else backend, "backend", BACKENDS)
             X = arguments.as_matrix(X, "X")
             dtype, n = arguments.working_dtype(X.dtype, "X"), X.shape[1]
-            tol = arguments.rank_tolerance(tol, dtype)
+            tolerance = arguments.rank_tolerance(tol, dtype)
             if block_size is None:
                 block_size = max(n, 1) if method == "auto" else NAMED_METHOD_BLOCK_SIZE
-            block_size = min(arguments.count(block_size, "block_size", 1), max(n, 1))
+            s = min(arguments.count(block_size, "block_size", 1), max(n, 1))
             agreement.rows, agreement.least_rows = len(X), n
             agreement.facts = {
                 "the number of columns": n,
                 "dtype": dtype.name,
                 "method": method,
                 "intra": intra,
-                "block_size": block_size,
+                "block_size": s,
                 "mode": mode,
-                "backend": backend,
-                "tol": tol,
+                "backend": backend_name,
+                "tol": tolerance,
                 "the BLAS kernels": blas_kernels(),
             }
-            kernels = kernels_for(backend, dtype)
+            kernels = kernels_for(backend_name, dtype)
             in_place = overwrite and X.dtype == dtype and X.flags.f_contiguous and X.flags.behaved
-            V = X if in_place else allocate(*X.shape, dtype)
+            V = X if in_place else allocate(len(X), n, dtype)
             panel = Panel(V, communicator, kernels)
             sizes = kernels.take(V, X)
             agreement.votes = scaling.votes(sizes)
@@ -139,21 +139,21 @@ def factorize(
                 arguments.require_finite(sizes, "X")
             agreement.ride()
 
-        communicator.stats.backend = backend
-        settings = Settings(INTRA[intra], lone_block=block_size == n)
+        communicator.stats.backend = kernels.name
+        settings = Settings(INTRA[intra], lone_block=s == n)
         exponents = agreement.scale(V, sizes)
         try:
-            _orthogonalize(METHODS[method](panel, settings), n, block_size, progress)
+            _orthogonalize(METHODS[method](panel, settings), n, s, progress)
         except ScalingNeeded:  # from the first reduction, so V is still X
             exponents, panel = agreement.scale(V, sizes), Panel(V, communicator, kernels)
-            _orthogonalize(METHODS[method](panel, settings), n, block_size, progress)
+            _orthogonalize(METHODS[method](panel, settings), n, s, progress)
 
-        _, dependent = Span.empty(dtype).extended(panel.R, tol)
+        _, dependent = Span.empty(dtype).extended(panel.R, tolerance)
         R = scaling.restored(panel.R, exponents)
         if mode == "reduced":
             panel.finish()
     Q = V if mode == "reduced" else None
-    return QRResult(Q, R, n - len(dependent), dependent, method, block_size, communicator.stats)
+    return QRResult(Q, R, n - len(dependent), dependent, method, s, communicator.stats)
 
 
 def _orthogonalize(method: Method, n: int, block_size: int, progress: Callable[[int, int], None] | None) -> None:

@@ -51,12 +51,12 @@ def lstsq(A: ArrayLike, b: ArrayLike, *, comm: Any = None, tol: float | None = N
             if n == 0 or sides == 0:
                 raise InputError(f"{'b' if n else 'A'} has no columns")
             dtype = np.result_type(arguments.working_dtype(A.dtype, "A"), arguments.working_dtype(B.dtype, "b"))
-            tol = arguments.rank_tolerance(tol, dtype)
+            tolerance = arguments.rank_tolerance(tol, dtype)
             agreement.facts = {
                 "the number of columns": n,
                 "the number of right-hand sides": sides,
                 "dtype": dtype.name,
-                "tol": tol,
+                "tol": tolerance,
                 "the BLAS kernels": blas_kernels(),
             }
             kernels = kernels_for("native", dtype)
@@ -71,10 +71,10 @@ def lstsq(A: ArrayLike, b: ArrayLike, *, comm: Any = None, tol: float | None = N
 
         panel = Panel(V, communicator, kernels)
         gram = panel.inner(range(n + sides), range(n + sides), extended=n + sides)
-        x, rank = _normal_equations(panel, gram, n, tol), n
+        x, rank = _normal_equations(panel, gram, n, tolerance), n
         if x is None:
             communicator.stats.recoveries.append(Recovery(0, "A is too ill-conditioned for the normal equations"))
-            x, rank = _least_norm_solution(panel, n, sides, tol, exponents[:n])
+            x, rank = _least_norm_solution(panel, n, sides, tolerance, exponents[:n])
         residual_norms = np.ldexp(_residual_norms(panel.extended, gram, x), exponents[n:])
         scaling.scale(x, exponents[n:] - exponents[:n, None])
         if not np.isfinite(x).all():

@@ -34,7 +34,7 @@ def loss_of_orthogonality(Q: ArrayLike, comm: Any = None) -> float:
             dtype, n = arguments.working_dtype(Q.dtype, "Q"), Q.shape[1]
             agreement.facts = {"the number of columns": n, "dtype": dtype.name}
             kernels = kernels_for("native", dtype)
-            V = Q if Q.dtype == dtype and Q.flags.f_contiguous and Q.flags.aligned else allocate(*Q.shape, dtype)
+            V = Q if Q.dtype == dtype and Q.flags.f_contiguous and Q.flags.aligned else allocate(len(Q), n, dtype)
             arguments.require_finite(kernels.take(V, Q), "Q")
         agreement.reach()
         if n == 0:
@@ -48,32 +48,36 @@ def relative_residual(X: ArrayLike, Q: ArrayLike, R: ArrayLike, comm: Any = None
     communicator = Communicator(comm)
     with library_call(communicator):
         with Agreement(communicator) as agreement:
-            X, Q, R = (arguments.as_matrix(A, name) for A, name in ((X, "X"), (Q, "Q"), (R, "R")))
-            if len(X) != len(Q) or R.shape != (Q.shape[1], X.shape[1]):
-                raise InputError(f"X {X.shape} cannot be the product of Q {Q.shape} and R {R.shape}")
-            dtype, n = np.result_type(X, Q, R, np.float64), X.shape[1]
-            agreement.facts = {"the shape of R": R.shape, "dtype": dtype.name}
-            step = CHUNK_ENTRIES // max(n, 1) + 1
-            chunks = [slice(start, start + step) for start in range(0, len(X), step)]
-            largest = max((_largest(X[rows], "X") for rows in chunks), default=0.0)
-            for rows in chunks:
-                _largest(Q[rows], "Q")
-            largest = max(largest, _largest(R, "R"))
+            x, q, r = arguments.as_matrix(X, "X"), arguments.as_matrix(Q, "Q"), arguments.as_matrix(R, "R")
+            if len(x) != len(q) or r.shape != (q.shape[1], x.shape[1]):
+                raise InputError(f"X {x.shape} cannot be the product of Q {q.shape} and R {r.shape}")
+            dtype = np.result_type(x, q, r, np.float64)
+            agreement.facts = {"the shape of R": r.shape, "dtype": dtype.name}
+            _largest(q, "Q")
+            largest = max(_largest(x, "X"), _largest(r, "R"))
         agreement.reach()
         exponent = math.frexp(communicator.max(np.array([largest]))[0])[1]
-        R = scaling.scale(R.astype(dtype), -exponent)
-        grams = np.zeros((2, n, n), dtype)
-        for rows in chunks:
-            part = scaling.scale(X[rows].astype(dtype), -exponent)
+        r = scaling.scale(r.astype(dtype), -exponent)
+        grams = np.zeros((2, x.shape[1], x.shape[1]), dtype)
+        for rows in _chunks(x):
+            part = scaling.scale(x[rows].astype(dtype), -exponent)
             grams[0] += part.conj().T @ part
-            part -= Q[rows] @ R
+            part -= q[rows] @ r
             grams[1] += part.conj().T @ part
         size, error = map(_hermitian_norm, communicator.sum(grams))
         return math.sqrt(error / size) if size else math.inf if error else 0.0
 
 
+def _chunks(A: np.ndarray) -> list[slice]:
+    """Runs of rows, so that no temporary is as large as A."""
+    step = CHUNK_ENTRIES // max(A.shape[1], 1) + 1
+    return [slice(start, start + step) for start in range(0, len(A), step)]
+
+
 def _largest(A: np.ndarray, name: str) -> float:
-    sizes = np.abs(A).max(axis=0, initial=0).astype(np.float64)
+    sizes = np.zeros(A.shape[1])
+    for rows in _chunks(A):
+        sizes = np.maximum(sizes, np.abs(A[rows]).max(axis=0))
     arguments.require_finite(sizes, name)
     return float(sizes.max(initial=0))
 

@@ -19,9 +19,11 @@ Split = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 class Rider(Protocol):
     """A few numbers that travel with the next sum, so that a check costs no synchronization of its own."""
 
-    header: np.ndarray
     room: int | None
     """If ranks may disagree on the length of that sum: the length, in real numbers, to which all pad it."""
+
+    @property
+    def header(self) -> np.ndarray: ...
 
     def settle(self, totals: np.ndarray) -> None:
         """Receive the header summed over all ranks. May raise, on all ranks alike."""
@@ -68,23 +70,23 @@ class Communicator:
         limbs = 1 if adder is None else 2
         payload = values.reshape(-1).view(values.real.dtype)
         room = payload.size if rider.room is None else rider.room * limbs
-        start = rider.header.size * limbs
+        header = rider.header
+        start = header.size * limbs
         message = np.zeros(start + room)
-        message[:start:limbs] = rider.header
+        message[:start:limbs] = header
         if payload.size <= room:
             message[start : start + payload.size] = payload
         rider.settle(self._sum(message, adder)[:start:limbs])
         if payload.size > room:
             return self._sum(values, adder)
-        with np.errstate(over="ignore"):
-            payload[:] = message[start : start + payload.size]
+        payload[:] = message[start : start + payload.size]
         return values
 
     def settle(self) -> None:
         """Send a waiting rider on its own."""
         rider, self.rider = self.rider, None
         if rider is not None:
-            rider.settle(self._sum(rider.header.copy(), None))
+            rider.settle(self._sum(rider.header, None))
 
     def max(self, values: np.ndarray) -> np.ndarray:
         """The entrywise maximum of a contiguous real array over all ranks, in place."""
@@ -150,10 +152,8 @@ class Communicator:
 
     def connect(self) -> None:
         """Prepare for exchange(). Collective."""
-        if self.size > 1:
+        if self.size > 1 and not handles.has_private_copy(self.raw):
             started = perf_counter()
-            if handles.has_private_copy(self.raw):
-                return
             handles.private_copy(self.raw)
             self._count(started, 0)
 

@@ -5,6 +5,7 @@ import functools
 import importlib.metadata
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -50,7 +51,7 @@ def instruction_set() -> str:
 
 def function(library: ctypes.CDLL, name: str, arguments: str, returns_int: bool = False) -> "ctypes._NamedFuncPointer":
     """A typed C function. Each letter of `arguments` is p for a pointer, n for int64_t or i for int."""
-    types = {"p": ctypes.c_void_p, "n": ctypes.c_int64, "i": ctypes.c_int}
+    types: dict[str, Any] = {"p": ctypes.c_void_p, "n": ctypes.c_int64, "i": ctypes.c_int}
     bound = library[name]
     bound.argtypes = [types[letter] for letter in arguments]
     bound.restype = ctypes.c_int if returns_int else None

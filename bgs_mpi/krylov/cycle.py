@@ -19,8 +19,7 @@ from bgs_mpi.panel import squared_norms
 from bgs_mpi.stats import Recovery
 from bgs_mpi.stream import Stream
 
-# What is dropped from a product is an error in A, so it must be no more than rounding.
-NOTHING_NEW = 1e-15
+ROUNDING = 1e-15
 # Rounding errors in AZ reach the residual magnified by κ(Z). Restarts mend what stays below this.
 WORST_DIRECTIONS = 1e7
 
@@ -52,11 +51,13 @@ class Cycle:
         """Return the correction for residuals r of norm 1. `report` gets the estimated norms after each iteration."""
         V, stream = self._V, self._stream
         self._targets, self._report, self._done = targets, report, False
+        # What is dropped from a product is an error in A, so it must stay far below the accuracy asked for.
+        self._nothing_new = float(np.clip(1e-5 * targets.min(), ROUNDING, 100 * ROUNDING))
         stream.rewind(0, 0)
         try:
             stream.push(r, self._faults.agreement(), "the residual")
             # A column that the others can bring well below its target needs no directions of its own.
-            frontier = self._settle(0, np.maximum(NOTHING_NEW, targets / 10))
+            frontier = self._settle(0, np.maximum(ROUNDING, targets / 10))
             self._span = Span(np.eye(V.width, dtype=V.dtype))
             while frontier and not self._done and (room := budget - sum(step.iterations for step in self._steps)):
                 frontier = self._extend(frontier, min(self._newton.length(), room))
@@ -104,7 +105,7 @@ class Cycle:
         if raw:
             # The product was with U = QR. Without this the blocks' condition numbers would compound.
             V.divide(self._method.pending, V.R[frontier.start : frontier.stop, tracked.start : tracked.stop].copy())
-        block = self._settle(start, NOTHING_NEW)
+        block = self._settle(start, self._nothing_new)
         step = Step(range(tracked.start, V.tracked), np.pad(exponents, (width, 0)), B, V.width, s)
         if not self._steps:
             self._unit = power_of_two_near(np.abs(self._coordinates([step])[1]).max())
@@ -149,7 +150,7 @@ class Cycle:
             self._estimated += 1
             r, AZ = self._V.R[: step.rows, : len(self._targets)], self._coordinates([step])[1][: step.rows]
             for columns in np.hsplit(AZ, step.iterations):
-                self._span, _ = self._span.extended(columns, NOTHING_NEW)
+                self._span, _ = self._span.extended(columns, ROUNDING)
                 norms = self._span.distances(r)
                 self._done = bool((norms <= self._targets).all())
                 self.iterations += 1
@@ -161,7 +162,7 @@ def _least_squares(H: np.ndarray, g: np.ndarray) -> np.ndarray:
     Q, R = scipy.linalg.qr(H, mode="economic", check_finite=False)
     if R.diagonal().all():
         y = scipy.linalg.solve_triangular(R, Q.conj().T @ g, check_finite=False)
-        if NOTHING_NEW * np.linalg.norm(np.abs(H) @ np.abs(y)) < 0.1 and np.abs(y).max() < 1 / NOTHING_NEW:
+        if ROUNDING * np.linalg.norm(np.abs(H) @ np.abs(y)) < 0.1 and np.abs(y).max() < 1 / ROUNDING:
             return y
     # The operator is singular on this space, and such a y would be all rounding error.
-    return np.linalg.lstsq(H, g, rcond=100 * NOTHING_NEW)[0]
+    return np.linalg.lstsq(H, g, rcond=100 * ROUNDING)[0]

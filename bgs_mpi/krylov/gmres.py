@@ -57,24 +57,24 @@ def gmres(
             B = _vectors(b, "b")
             guess = None if x0 is None else _vectors(x0, "x0")
             if guess is not None and guess.shape != B.shape:
-                raise InputError(f"x0 has shape {np.shape(x0)}, but b has shape {np.shape(b)}")
+                raise InputError(f"x0 has {guess.shape} rows and columns, but b has {B.shape}")
             if callback is not None and not callable(callback):
                 raise InputError(f"callback must be callable, not {callback!r}")
             given_A, given_M = Given(A, "A", len(B)), None if M is None else Given(M, "M", len(B))
-            rtol, atol = _tolerances(rtol, "rtol", B.shape[1]), _tolerances(atol, "atol", B.shape[1])
+            relative, absolute = _tolerances(rtol, "rtol", B.shape[1]), _tolerances(atol, "atol", B.shape[1])
             restart, step = arguments.count(restart, "restart", 1), arguments.count(step, "step", 1)
             maxiter = None if maxiter is None else arguments.count(maxiter, "maxiter", 0)
             method = arguments.choice(method, "method", METHODS)
-            is_complex = any(given and given.is_complex for given in (given_A, given_M))
-            is_complex = is_complex or np.iscomplexobj(B) or np.iscomplexobj(guess)
+            is_complex = any(given.is_complex for given in (given_A, given_M) if given is not None)
+            is_complex |= any(vectors.dtype.kind == "c" for vectors in (B, guess) if vectors is not None)
             agreement.facts = {
                 "the number of right-hand sides": B.shape[1],
                 "A": given_A.describe(),
                 "M": given_M and given_M.describe(),
                 "whether x0 is given": guess is not None,
-                "whether the problem is complex": bool(is_complex),
-                "rtol": rtol.tolist(),
-                "atol": atol.tolist(),
+                "whether the problem is complex": is_complex,
+                "rtol": relative.tolist(),
+                "atol": absolute.tolist(),
                 "restart": restart,
                 "maxiter": maxiter,
                 "step": step,
@@ -92,7 +92,7 @@ def gmres(
         operator = given_A.connect(starts, communicator, faults)
         preconditioner = None if given_M is None else given_M.connect(starts, communicator, faults)
         maxiter = max(LEAST_DEFAULT_MAXITER, 10 * int(starts[-1])) if maxiter is None else maxiter
-        controls = Controls(rtol, atol, restart, maxiter, min(step, restart), method, callback)
+        controls = Controls(relative, absolute, restart, maxiter, min(step, restart), method, callback)
         try:
             result = RestartedGMRES(V, operator, preconditioner, controls, faults).solve(B, guess, groups)
         except ComplexResult:

@@ -57,8 +57,8 @@ class SparseRows:
 class DenseRows:
     def __init__(self, rows: np.ndarray, starts: np.ndarray, comm: Communicator) -> None:
         self._rows, self._own = rows, slice(*starts[comm.rank : comm.rank + 2])
-        used = rows.any(axis=0)
-        used[self._own] = False
+        used = np.count_nonzero(rows, axis=0)
+        used[self._own] = 0
         self._needed = np.flatnonzero(used)
         self._halo = Halo(self._needed, starts, comm)
 

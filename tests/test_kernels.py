@@ -1,0 +1,191 @@
+"""The local kernels against exact rationals, QD and NumPy, on every instruction set that this machine runs."""
+
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from checks import DTYPES, G, conditioned, needs_qd
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from bgs_mpi.kernels import Update, kernels_for
+from bgs_mpi.kernels.double_double import DoubleDouble
+from bgs_mpi.kernels.libraries import runnable_instruction_sets
+from bgs_mpi.kernels.native import NativeKernels
+
+U2 = 2.0**-106
+NOTHING = range(0)
+DOUBLE = np.dtype(np.float64)
+exact = np.vectorize(lambda x: Fraction(float(x)), otypes=[object])
+each_isa = pytest.mark.parametrize("isa", runnable_instruction_sets())
+
+
+@pytest.fixture(params=[*runnable_instruction_sets(), "numpy", pytest.param("qd", marks=needs_qd)])
+def kernels(request):
+    name = request.param
+    return kernels_for(name, DOUBLE) if name in ("numpy", "qd") else NativeKernels(DOUBLE, name)
+
+
+def value(limbs):
+    return exact(limbs[..., 0]) + exact(limbs[..., 1])
+
+
+def size(rationals):
+    return np.abs(rationals).astype(float)
+
+
+def cancelling(rows, columns):
+    """Columns of wide range whose products are some 1e-16 of their terms."""
+    X = G(rows, columns) * 2.0 ** np.random.default_rng(1).integers(-20, 20, (rows, 1))
+    return np.asfortranarray((np.linalg.qr(X)[0] if rows >= columns else X) * np.logspace(-8, 8, columns))
+
+
+def gram(kernels, V):
+    n = V.shape[1]
+    return kernels.extended.matrix(kernels.sweep(V, [], range(n), range(n), n))
+
+
+@pytest.mark.parametrize("rows", [1, 7, 33, 257, 1031])
+def test_extended_products_match_rationals(kernels, rows):
+    V = cancelling(rows, 5)
+    norms = np.linalg.norm(V, axis=0)
+    error = size(value(gram(kernels, V).limbs) - exact(V).T @ exact(V))
+    assert (error <= 200 * U2 * np.outer(norms, norms)).all()
+
+
+@needs_qd
+@each_isa
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+def test_extended_products_match_qd(isa, dtype):
+    V = np.asfortranarray(np.linalg.qr(G(20011, 11, dtype=dtype))[0])
+    ours, theirs = gram(NativeKernels(V.dtype, isa), V), gram(kernels_for("qd", V.dtype), V)
+    assert np.abs((ours.limbs - theirs.limbs).sum(axis=-1)).max() <= 40 * U2
+
+
+def test_error_free_transformations_survived_the_compiler(kernels):
+    V = np.asfortranarray([[1 + 2.0**-30], [2.0**-50]])
+    assert gram(kernels, V).limbs.ravel().tolist() == [1 + 2.0**-29, 2.0**-60 + 2.0**-100]
+
+
+@each_isa
+def test_only_products_with_the_marked_columns_need_to_be_extended(isa):
+    V = cancelling(301, 9)
+    M = value(NativeKernels(DOUBLE, isa).sweep(V, [], range(9), range(4, 9), 2)[:, :, 0])
+    norms = np.linalg.norm(V, axis=0)
+    error = size(M - (exact(V).T @ exact(V))[:, 4:]) / np.outer(norms, norms[4:])
+    assert max(error[:, :2].max(), error[4:6].max()) <= 200 * U2
+    assert error.max() <= 1e-15
+
+
+@each_isa
+def test_long_sums_of_equal_terms_do_not_drift(isa):
+    V = np.full((2_000_003, 1), 0.1, order="F")
+    product = NativeKernels(DOUBLE, isa).sweep(V, [], range(1), range(1), 0)[0, 0]
+    assert abs(Fraction(product) / (len(V) * Fraction(0.1) ** 2) - 1) <= 5e-15
+
+
+def test_small_operations_match_rationals(kernels):
+    extended = kernels.extended
+    A = gram(kernels, np.asfortranarray(conditioned(40, 6, 1e10)))
+    W = gram(kernels, np.asfortranarray(G(9, 6) / 3))
+    a, w = value(A.limbs), value(W.limbs)
+    assert size(value(extended.downdate(A, W, W).limbs) - (a - w.T @ w)).max() <= 40 * U2 * size(w.T @ w).max()
+    R = extended.cholesky(A)
+    r = value(R.limbs)
+    assert size(r.T @ r - a).max() <= 20 * U2
+    for solve, matrix in ((extended.solve_adjoint, r.T), (extended.solve, r)):
+        y = value(solve(R, W).limbs)
+        assert (size(matrix @ y - w) <= 20 * U2 * (size(matrix) @ size(y))).all()
+    assert extended.cholesky(extended.widened(np.array([[1.0, 2], [2, 1]]))) is None
+    assert extended.cholesky(extended.widened(np.array([[np.nan]]))) is None
+
+
+def test_small_operations_have_the_same_bits_on_every_instruction_set():
+    A = gram(kernels_for("numpy", DOUBLE), np.asfortranarray(conditioned(50, 19, 1e9)))
+    results = set()
+    for isa in runnable_instruction_sets():
+        extended = NativeKernels(DOUBLE, isa).extended
+        results.add(extended.downdate(A, extended.solve_adjoint(extended.cholesky(A), A), A).limbs.tobytes())
+    assert len(results) == 1
+
+
+@pytest.mark.parametrize("rows", [3, 45])
+def test_extended_solve_is_rounded_once(kernels, rows):
+    """With κ = 1e10, a solve in u would keep six digits."""
+    U = conditioned(rows + 5, 5, 1e10)
+    R = kernels.extended.cholesky(gram(kernels, np.asfortranarray(U)))
+    V, W = np.asfortranarray(np.c_[G(rows, 2), U[:rows]]), 1e-17 * G(2, 5)
+    expected, r = exact(V[:, 2:]) - exact(V[:, :2]) @ exact(W), value(R.limbs)
+    for j in range(5):
+        expected[:, j] = (expected[:, j] - expected[:, :j] @ r[:j, j]) / r[j, j]
+    kernels.sweep(V, [Update(range(2, 7), range(2), kernels.extended.widened(W), R, True)], NOTHING, NOTHING, 0)
+    assert (size(exact(V[:, 2:]) - expected) <= 2.0**-53 * size(expected) + 1e-19).all()
+
+
+@each_isa
+@pytest.mark.parametrize("dtype", DTYPES)
+@settings(max_examples=25)
+@given(
+    rows=st.sampled_from([0, 1, 31, 64, 255, 512, 700, 2051, 4096]),
+    k=st.integers(0, 15),
+    s=st.integers(1, 14),
+    t=st.integers(0, 7),
+    extended=st.booleans(),
+)
+def test_sweep_matches_numpy(isa, dtype, rows, k, s, t, extended):
+    kernels, wide = NativeKernels(np.dtype(dtype), isa), np.result_type(dtype, np.float64)
+    precision = kernels.extended if extended else kernels.working
+    Q, U, X = range(k), range(k, k + s), range(k + s, k + s + t)
+    V = np.asfortranarray(G(rows, X.stop + 1, dtype=dtype))
+    W, S = G(k, s, 1, dtype), G(k + s, t, 2, dtype)
+    R = (np.triu(G(s, s, 3, dtype), 1) / s + 2 * np.eye(s)).astype(dtype)
+    expected = V.astype(wide)
+    expected[:, U] = (expected[:, U] - expected[:, Q] @ W) @ np.linalg.inv(R.astype(wide))
+    expected[:, X] -= expected[:, : U.stop] @ S
+
+    updates = [Update(U, Q, precision.widened(W), precision.widened(R), extended)]
+    updates += [Update(X, range(U.stop), S, None, False)] if t else []
+    M = precision.rounded(precision.matrix(kernels.sweep(V, updates, range(X.stop), range(k, X.stop), s * extended)))
+    eps = np.finfo(dtype).eps
+    np.testing.assert_allclose(V, expected, rtol=0, atol=20 * eps * np.abs(expected).max(initial=0))
+    used = V.astype(wide)[:, :-1]
+    products = used.conj().T @ used[:, k:]
+    np.testing.assert_allclose(M, products, rtol=0, atol=20 * eps * np.abs(products).max())
+
+
+@each_isa
+@pytest.mark.parametrize("dtype", [np.float32, np.complex64])
+def test_single_precision_extends_to_double(isa, dtype):
+    V = np.asfortranarray(conditioned(777, 7, 1e5, dtype=dtype))
+    kernels, wide = NativeKernels(V.dtype, isa), V.astype(np.result_type(dtype, np.float64))
+    A = gram(kernels, V)
+    assert not isinstance(A, DoubleDouble)
+    np.testing.assert_allclose(A, wide.conj().T @ wide, rtol=0, atol=1e-15)
+    R = kernels.extended.cholesky(A)
+    kernels.sweep(V, [Update(range(7), NOTHING, R[:0], R, True)], NOTHING, NOTHING, 0)
+    np.testing.assert_allclose(V, wide @ np.linalg.inv(R), rtol=1e-7, atol=1e-10)
+
+
+@each_isa
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_combine_allows_overlap(isa, dtype):
+    V, C = np.asfortranarray(G(531, 12, dtype=dtype)), G(9, 7, dtype=dtype)
+    expected = V.copy()
+    expected[:, 2:9] = V[:, 2:11] @ C
+    NativeKernels(V.dtype, isa).combine(V, range(2, 9), range(2, 11), C)
+    np.testing.assert_allclose(V, expected, rtol=0, atol=200 * np.finfo(dtype).eps)
+
+
+@each_isa
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize(
+    "view", [np.asfortranarray, np.ascontiguousarray, lambda X: X[::-2, ::3], lambda X: np.broadcast_to(X[0], X.shape)]
+)
+def test_take_copies_any_layout_and_finds_sizes(isa, dtype, view):
+    source = G(2101, 19, dtype=dtype)
+    source[0, 0], source[0, 3] = np.nan, -np.inf
+    X = view(source)
+    V = np.empty(X.shape, dtype, order="F")
+    sizes = NativeKernels(V.dtype, isa).take(V, X)
+    np.testing.assert_array_equal(V, X)
+    np.testing.assert_array_equal(sizes, np.maximum(abs(X.real), abs(X.imag)).max(axis=0))
