@@ -1,0 +1,1 @@
+"""Strong and weak scaling, emulated latency, and a cost model. Start it as `python benchmarks/scaling`."""
