@@ -6,6 +6,15 @@ from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
+
+from bgs_mpi.kernels import libraries
+
+# The tests' own linear algebra would otherwise start a thread per core on every rank.
+threadpool_limits(1)
+
+if "BGS_MPI_TEST_KERNELS" in os.environ:
+    libraries._folder = lambda: Path(os.environ["BGS_MPI_TEST_KERNELS"]).resolve()
 
 # Every rank must draw the same examples, and must not shrink or replay them on its own.
 settings.register_profile(

@@ -3,10 +3,12 @@
  * For float that is double. For double it is an offset accumulator: the sum starts at a power of two
  * that is at least twice any partial sum. Adding a product then rounds to a fixed grid, the step taken
  * is an exact difference, and one more fused operation recovers what was rounded away. That is four
- * operations a term instead of ten, for an error of some tens of u^2 times the norms in this tile. */
+ * operations a term instead of ten, for an error of some tens of u^2 times the norms in one stretch. */
 #include "tile.h"
 
 enum { MOST_LEFT = REGISTERS == 32 ? 3 : SINGLE ? 2 : 1, MOST_RIGHT = 4 };
+/* The error grows with the number of terms that a lane takes between restarts. */
+enum { STRETCH = (SINGLE ? 256 : 32) * WIDE_LANES };
 
 /* A power of two above the square root of x. */
 INLINE double root_bound(double x) {
@@ -94,8 +96,8 @@ INLINE void product_row(const int lefts, Columns left, Columns right, count rows
     }
 }
 
-void add_extended_products(Columns left, Columns right, count rows, count diagonal, Totals totals, double *bounds,
-                           Lookahead *ahead) {
+static void add_stretch(Columns left, Columns right, count rows, count diagonal, Totals totals, double *bounds,
+                        Lookahead *ahead) {
     count j = 0;
     for (; j + 4 <= right.width; j += 4) bound_norms(4, slice(right, j, 4), rows, bounds + j);
     for (; j < right.width; j++) bound_norms(1, slice(right, j, 1), rows, bounds + j);
@@ -107,4 +109,10 @@ void add_extended_products(Columns left, Columns right, count rows, count diagon
                 product_row(size, slice(left, i, size), right, rows, larger(0, i - diagonal),
                             totals_at(totals, i, 0), bounds, ahead);
     }
+}
+
+void add_extended_products(Columns left, Columns right, count rows, count diagonal, Totals totals, double *bounds,
+                           Lookahead *ahead) {
+    for (; rows > 0; rows -= STRETCH, left.first += STRETCH, right.first += STRETCH)
+        add_stretch(left, right, smaller(rows, STRETCH), diagonal, totals, bounds, ahead);
 }

@@ -1,0 +1,88 @@
+# `make demo` and `make test` need only Python, make and a C compiler. docs/development.md describes the rest.
+PYTHON ?= python3
+BIN := $(CURDIR)/.venv/bin
+RANKS ?= 1 2 3 4
+export MPIEXEC ?= $(BIN)/mpiexec
+OPEN_MPI_RUN ?= mpiexec.openmpi --allow-run-as-root
+
+C := bgs_mpi/kernels/c
+BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard $(C)/*)
+PYTEST := $(BIN)/pytest -q -p no:cacheprovider $(TESTS)
+
+.PHONY: demo test test-plain test-mpi test-openmpi test-slurm test-install test-sanitizers test-neon lint bench clean
+
+demo: .venv/installed
+	$(MPIEXEC) -n 2 $(BIN)/python examples/four_methods.py
+
+.venv/installed: $(BUILD_INPUTS)
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable '.[mpich]'
+	touch $@
+
+.venv/tools-installed: pyproject.toml | .venv/installed
+	$(BIN)/pip install --quiet --editable '.[mpich,dev]'
+	touch $@
+
+READY := .venv/installed .venv/tools-installed
+
+test: test-plain test-mpi
+
+test-plain: $(READY)
+	$(PYTEST) -m 'not mpi'
+
+test-mpi: $(RANKS:%=test-on-%)
+
+# Rank 0 reports. Any other rank speaks only to fail, on standard error.
+test-on-%: $(READY)
+	BGS_MPI_TEST_RANKS=$* $(MPIEXEC) -n 1 $(PYTEST) --with-mpi -m mpi \
+		$(if $(filter 1,$*),,: -n $$(($* - 1)) sh -c 'exec "$$@" >/dev/null' sh $(PYTEST) --with-mpi -m mpi)
+
+test-openmpi: $(READY)
+	MPI4PY_LIBMPI=libmpi.so.40 $(MAKE) test-mpi RANKS='2 3 4' MPIEXEC='$(OPEN_MPI_RUN) --oversubscribe'
+
+test-slurm: .venv/installed
+	slurm/test.sh
+
+test-install:
+	$(PYTHON) tests/install/check.py $(or $(FROM),wheel sdist git)
+
+SANITIZE := -fsanitize=address,undefined -fno-sanitize-recover=all
+test-sanitizers: $(READY)
+	cmake -S . -B build/sanitized -DCMAKE_C_FLAGS='-O1 -g $(SANITIZE)'
+	cmake --build build/sanitized --parallel 2
+	BGS_MPI_TEST_KERNELS=build/sanitized ASAN_OPTIONS=detect_leaks=0 LD_PRELOAD=$$($(CC) -print-file-name=libasan.so) \
+		$(BIN)/pytest -q --capture=sys tests/test_kernels.py
+
+test-neon:
+	mkdir -p build/neon
+	for single in 0 1; do \
+		aarch64-linux-gnu-gcc -static -O3 -ffp-contract=off -Wall -Wextra -DISA_NEON -DSINGLE=$$single -I$(C) \
+			tests/c/check_kernels.c $(C)/*.c -lm -o build/neon/check && qemu-aarch64 build/neon/check || exit 1; \
+	done
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Debian's petsc4py and slepc4py belong to the system's Python, NumPy 1 and Open MPI, so all contenders run there.
+BENCH_BIN := build/bench-venv/bin
+SUITES ?= blocks whole awkward types growth gmres
+BENCH = PETSC_DIR=$(or $(PETSC_DIR),$(wildcard /usr/lib/petscdir/*/*-real)) \
+	SLEPC_DIR=$(or $(SLEPC_DIR),$(wildcard /usr/lib/slepcdir/*/*-real)) OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 \
+	$(OPEN_MPI_RUN) --bind-to core -n 2 $(BENCH_BIN)/python benchmarks/speed
+
+build/bench-venv/installed: $(BUILD_INPUTS)
+	@test -d /usr/lib/slepcdir || { echo 'First: apt-get install python3-venv python3-slepc4py libopenblas0 openmpi-bin'; exit 1; }
+	/usr/bin/python3 -m venv --system-site-packages build/bench-venv
+	$(BENCH_BIN)/pip install --quiet --editable . 'numpy==1.26.*' 'scipy>=1.13'
+	touch $@
+
+bench: build/bench-venv/installed
+	$(BENCH) $(SUITES)
+ifeq ($(origin SUITES) $(shell uname -m),file x86_64)
+	BGS_MPI_ISA=avx2 OPENBLAS_CORETYPE=Haswell $(BENCH) short
+endif
+
+clean:
+	rm -rf .venv build dist
