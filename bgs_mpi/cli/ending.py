@@ -40,7 +40,8 @@ def let_rank_zero_speak() -> None:
 
 def _abort(comm: Communicator, message: str | None, status: int) -> NoReturn:
     # Other ranks may have met the same fate. The lowest speaks first, and its abort silences the rest.
-    time.sleep(GRACE_SECONDS * math.log2(1 + comm.rank))
+    if comm.rank > 0:
+        time.sleep(GRACE_SECONDS * (2 + math.log10(comm.rank)))
     if message is not None:
         with contextlib.suppress(OSError):
             close_progress_bar()

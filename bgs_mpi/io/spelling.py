@@ -64,7 +64,9 @@ def find_separator(rows: list[str], decimal: str | None) -> str | None:
             return separator
     if "\t" in text and not re.search(r",\t|\t,", text):
         # Tabs that merely indent or align space-separated numbers are white space like any other.
-        return None if re.search(r"\d +[-+]?\d*\.\d", text) or not re.search(r"\S.*\t.*\S", text) else "\t"
+        return (
+            None if re.search(r"\.\d+(?:[eE][-+]?\d+)? +[-+]?\d", text) or not re.search(r"\S.*\t.*\S", text) else "\t"
+        )
     if "," not in text or decimal == "comma":
         return "," if '","' in rows[0] else None
     return None if SPACED_DECIMAL_COMMAS.search(text) and not re.search(r",\s|\.\d*,", text) else ","

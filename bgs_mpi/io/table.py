@@ -25,6 +25,7 @@ ONLY_NUMBERS = re.compile(
 # What a damaged or missing number looks like, as opposed to the name of a column.
 NEARLY_A_NUMBER = re.compile(r"[-+(<>~$€£'=]*[.,]?\d(?!.*[^\W\d]{3}).*")
 MISSING = re.compile(rf"[-+]?(?i:nan|inf|infinity|n/?a|null|none)|[-?]?|{FAILED_CELL}")
+WITH_DECIMAL_COMMA = re.compile(r"[-+]?\d+([.'\xa0\u202f]\d{3})*(,\d+([eE][-+]?\d+)?)?")
 ROWS_PER_BATCH = 10_000
 SAMPLE_ROWS = 200
 # Python's strings and their line numbers, then the numbers themselves.
@@ -117,16 +118,16 @@ def _parse_batch(rows: list[Line], columns: range, spelling: Spelling) -> np.nda
 
 def _check_two_integer_columns(source: Source, rows: list[Line], names: list[str]) -> None:
     """Rows such as 1,5 are two integers, or one number with a decimal comma."""
-    if len(names) == 2 or not all(re.fullmatch(r"-?\d+(,\d+([eE][-+]?\d+)?)?", row.text.strip()) for row in rows):
+    if len(names) == 2 or not all(WITH_DECIMAL_COMMA.fullmatch(row.text.strip()) for row in rows):
         return
-    unlike_integers = (row for row in rows if re.search(r",0\d|^\s*-0,|[eE]|^[^,]*$", row.text))
+    unlike_integers = (row for row in rows if re.search(r",0\d|^\s*-0,|[eE'\xa0\u202f]|^[^,]*$", row.text))
     witness = next(unlike_integers, rows[0] if len(names) == 1 else None)
     if witness is not None:
         raise InputError(
             f"line {witness.number}, column 2: {quoted(witness.text)} leaves open whether the comma separates two "
             "columns or is the decimal mark of one. Say which with --decimal point or --decimal comma"
         )
-    source.notes.append("read two columns of integers; for one column with decimal commas, give --decimal comma")
+    source.notes.append("read two columns; for one column with decimal commas, give --decimal comma")
 
 
 def _check_numbered_header(source: Source, rows: list[Line], spelling: Spelling) -> None:
@@ -189,6 +190,8 @@ def open_table(source: Source) -> Stored:
     source.notes += [f"skipped {_line_ranges(numbers)} ({reason})" for reason, numbers in skipped.items() if numbers]
     if margins := [str(k + 1) for k in range(len(spelling.cells(rows[0].text))) if k not in columns]:
         source.notes.append(f"skipped column {', '.join(margins)} (empty in every row)")
+    if separator is not None and len(names) > 1 and len(names) != width:
+        source.notes.append(f"the line above the numbers has {len(names)} cells, but the rows have {width}")
     if spelling.decimal == ",":
         source.notes.append("read the comma as the decimal mark")
     cells = (cell for row in rows[:SAMPLE_ROWS] for cell in spelling.cells(row.text))
