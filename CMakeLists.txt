@@ -23,7 +23,7 @@ elseif(CMAKE_SYSTEM_PROCESSOR MATCHES "^(aarch64|arm64)$")
   list(APPEND INSTRUCTION_SETS neon)
 endif()
 
-set(KERNELS sweep.c plan.c products.c updates.c extended_products.c extended_solve.c columns.c)
+set(KERNELS sweep.c plan.c mirror.c products.c updates.c extended_gram.c extended_products.c extended_solve.c columns.c)
 foreach(isa ${INSTRUCTION_SETS})
   string(TOUPPER ${isa} ISA)
   add_kernel_library(${isa}_double ${KERNELS} small.c)

@@ -1,5 +1,6 @@
 """Local checks of what callers pass. They raise on this rank only; agreement.py spreads the news."""
 
+import math
 from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
@@ -47,7 +48,7 @@ def as_matrix(value: Any, name: str, vector_is_column: bool = False) -> np.ndarr
 
 def require_finite(sizes: np.ndarray, name: str) -> None:
     """Refuse a matrix by the sizes that Kernels.take found."""
-    if not sizes.max(initial=0) < np.inf:
+    if not all(map(math.isfinite, sizes.tolist())):
         raise InputError(f"{name} is not finite: column {np.argmin(np.isfinite(sizes))} holds NaN or infinity")
 
 

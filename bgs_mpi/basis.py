@@ -59,7 +59,7 @@ class Basis:
                 self._policy = arguments.choice(dependent, "dependent", ("replace", "drop", "raise"))
                 self._tol = arguments.rank_tolerance(tol, dtype)
                 agreement.facts = {
-                    "dtype": dtype.name,
+                    "dtype": dtype.type.__name__,
                     "method": method,
                     "dependent": self._policy,
                     "tol": self._tol,
@@ -155,7 +155,7 @@ class Basis:
         dtype = arguments.working_dtype(columns.dtype, "the block")
         agreement.facts = {
             "the number of columns": width,
-            "dtype": dtype.name,
+            "dtype": dtype.type.__name__,
             "the call": "append" if finish else "push",
         }
         if rows != self._local_rows:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bgs_mpi.panel import squared_norms
+from bgs_mpi.kernels import squared_norms
 
 
 class Echelon(NamedTuple):

@@ -112,7 +112,7 @@ def factorize(
             agreement.rows, agreement.least_rows = len(X), n
             agreement.facts = {
                 "the number of columns": n,
-                "dtype": dtype.name,
+                "dtype": dtype.type.__name__,
                 "method": method,
                 "intra": intra,
                 "block_size": s,

@@ -17,7 +17,7 @@ from bgs_mpi.intra import householder
 from bgs_mpi.kernels import Arithmetic, Matrix, kernels_for
 from bgs_mpi.methods import Auto
 from bgs_mpi.methods.method import Settings
-from bgs_mpi.panel import Panel, allocate, squared_norms
+from bgs_mpi.panel import Panel, allocate
 from bgs_mpi.stats import Recovery, Stats
 from bgs_mpi.threads import blas_kernels
 
@@ -55,7 +55,7 @@ def lstsq(A: ArrayLike, b: ArrayLike, *, comm: Any = None, tol: float | None = N
             agreement.facts = {
                 "the number of columns": n,
                 "the number of right-hand sides": sides,
-                "dtype": dtype.name,
+                "dtype": dtype.type.__name__,
                 "tol": tolerance,
                 "the BLAS kernels": blas_kernels(),
             }
@@ -85,15 +85,17 @@ def lstsq(A: ArrayLike, b: ArrayLike, *, comm: Any = None, tol: float | None = N
 def _normal_equations(V: Panel, gram: Matrix, n: int, tol: float) -> np.ndarray | None:
     """The solution from the Gram matrix of [A b], or None if A may be rank-deficient."""
     extended = V.extended
-    R = extended.cholesky(gram[:n, :n])
-    if R is None:
+    F = extended.pythagorean(gram[:n, :], 0)  # [R, QᴴB]
+    if F is None:
         return None
-    rounded = extended.rounded(R)
-    norms = np.sqrt(squared_norms(rounded))
-    condition = np.linalg.norm(norms[:, None] * V.working.inverse(rounded))
-    if not (V.eps * condition < NORMAL_EQUATIONS_LIMIT and is_plainly_independent(rounded, tol * norms)):
+    R = extended.rounded(F[:, :n])
+    if not V.eps**2 * V.working.squared_condition(R) < NORMAL_EQUATIONS_LIMIT**2:
         return None
-    return extended.rounded(extended.solve(R, extended.solve_adjoint(R, gram[:n, n:])))
+    return (
+        extended.rounded(extended.solve(F[:, :n], F[:, n:]))
+        if is_plainly_independent(R, thresholds_of(R, tol))
+        else None
+    )
 
 
 def _least_norm_solution(V: Panel, n: int, sides: int, tol: float, exponents: np.ndarray) -> tuple[np.ndarray, int]:

@@ -32,7 +32,7 @@ def loss_of_orthogonality(Q: ArrayLike, comm: Any = None) -> float:
         with Agreement(communicator) as agreement:
             Q = arguments.as_matrix(Q, "Q", vector_is_column=True)
             dtype, n = arguments.working_dtype(Q.dtype, "Q"), Q.shape[1]
-            agreement.facts = {"the number of columns": n, "dtype": dtype.name}
+            agreement.facts = {"the number of columns": n, "dtype": dtype.type.__name__}
             kernels = kernels_for("native", dtype)
             V = Q if Q.dtype == dtype and Q.flags.f_contiguous and Q.flags.aligned else allocate(len(Q), n, dtype)
             arguments.require_finite(kernels.take(V, Q), "Q")
@@ -52,7 +52,7 @@ def relative_residual(X: ArrayLike, Q: ArrayLike, R: ArrayLike, comm: Any = None
             if len(x) != len(q) or r.shape != (q.shape[1], x.shape[1]):
                 raise InputError(f"X {x.shape} cannot be the product of Q {q.shape} and R {r.shape}")
             dtype = np.result_type(x, q, r, np.float64)
-            agreement.facts = {"the shape of R": r.shape, "dtype": dtype.name}
+            agreement.facts = {"the shape of R": r.shape, "dtype": dtype.type.__name__}
             _largest(q, "Q")
             largest = max(_largest(x, "X"), _largest(r, "R"))
         agreement.reach()

@@ -25,11 +25,6 @@ def allocate(rows: int, columns: int, dtype: np.dtype) -> np.ndarray:
     return memory[start : start + size].reshape((rows, columns), order="F")
 
 
-def squared_norms(A: np.ndarray) -> np.ndarray:
-    """Of the columns of a small matrix."""
-    return (A.conj() * A).real.sum(axis=0)
-
-
 class Panel:
     """Columns are given as ranges. Only inner() communicates."""
 
@@ -44,13 +39,18 @@ class Panel:
         """Columns of R in use."""
         self._V = V
         self._R = np.zeros((V.shape[1], V.shape[1]), V.dtype)
+        # Updates reach V with the next product, and R when someone looks at it.
         self._queue: list[Update] = []
+        self._unmirrored: list[Update] = []
         # For each block, its first column in V and in R. Its rows of R are zero to the left of that.
         self._starts_in_V: list[int] = []
         self._starts_in_R: list[int] = []
 
     @property
     def R(self) -> np.ndarray:
+        if self._unmirrored:
+            updates, self._unmirrored = self._unmirrored, []
+            self.kernels.mirror(self._R, updates)
         return self._R[: self.width, : self.tracked]
 
     @property
@@ -66,7 +66,7 @@ class Panel:
 
     def origin(self, columns: range) -> int:
         """The first column of R that these columns of V contribute to."""
-        return self._starts_in_R[self.block_of(columns)]
+        return self._starts_in_R[bisect_right(self._starts_in_V, columns.start) - 1]
 
     def vacant(self, width: int) -> np.ndarray:
         """Where the next block goes. The panel grows if it must."""
@@ -93,36 +93,28 @@ class Panel:
         if self.width > rows or added.stop > room:
             more_rows, more_room = (self.width > rows) * self.width, (added.stop > room) * added.stop
             self._R = np.pad(self._R, ((0, more_rows), (0, more_room)))
-        self._R[columns.start : columns.stop, added.start : added.stop].flat[:: len(columns) + 1] = 1
+            room += more_room
+        self._R.ravel()[columns.start * room + added.start : columns.stop * room : room + 1] = 1
         self.tracked = added.stop
         return added
 
     def truncate(self, width: int, tracked: int) -> None:
         """Forget the later columns of V and of R."""
         self.finish()
-        self._R[width : self.width] = 0
-        self._R[:, tracked : self.tracked] = 0
+        self.R[width:] = self.R[:, tracked:] = 0
         self.width, self.tracked = width, tracked
         kept = bisect_right(self._starts_in_R, tracked - 1)
         del self._starts_in_V[kept:], self._starts_in_R[kept:]
 
-    def update(
-        self, target: range, against: range, C: Matrix, R: Matrix | None = None, precision: Arithmetic | None = None
-    ) -> None:
-        """V[:, target] ← (V[:, target] − V[:, against] C) R⁻¹, in u unless a precision is given. Only queued."""
-        self._queue.append(Update(target, against, C, R, precision is not None and precision.extended))
-        if precision is not None:
-            C, R = precision.rounded(C), precision.rounded(R)
-        live = self._R[:, self.origin(target) : self.tracked]
-        rows = live[target.start : target.stop]
-        if against:
-            live[against.start : against.stop] += C @ rows
-        if R is not None:
-            rows[...] = R @ rows
+    def update(self, target: range, against: range, F: Matrix, precision: Arithmetic | None = None) -> None:
+        """V[:, target] ← (V[:, target] − V[:, against] C) T⁻¹, where F is [C; T], or just C if T is the identity.
 
-    def divide(self, target: range, R: Matrix, precision: Arithmetic | None = None) -> None:
-        """V[:, target] ← V[:, target] R⁻¹. Only queued."""
-        self.update(target, NOTHING, R[:0, :], R, precision)
+        It is in u unless a precision is given, and only queued.
+        """
+        extended = precision is not None and precision.extended
+        update = self.kernels.prepare(target, against, F, extended, range(self.origin(target), self.tracked))
+        self._queue.append(update)
+        self._unmirrored.append(update)
 
     def inner(self, left: range, right: range, extended: int = 0) -> Matrix:
         """V[:, left]ᴴ V[:, right], in one pass over V with the queued updates and one Allreduce. Collective.
@@ -153,7 +145,7 @@ class Panel:
 
     def rows_of_R(self, columns: range) -> np.ndarray:
         """A view of the part of R that belongs to these columns of V."""
-        return self._R[columns.start : columns.stop, self.origin(columns) : self.tracked]
+        return self.R[columns.start : columns.stop, self.origin(columns) :]
 
     def recombine(self, block: range, source: range, C: np.ndarray, rows_of_R: np.ndarray) -> None:
         """Replace a block by V[:, source] C, and its rows of R by those given. The last block may shrink."""
@@ -165,12 +157,18 @@ class Panel:
         if len(target) < len(block):
             self.truncate(target.stop, self.tracked)
 
-    def cholesky(self, A: Matrix, block: range, precision: Arithmetic | None = None) -> Matrix:
-        """The Cholesky factor of a Gram matrix of the block."""
-        R = (precision or self.working).cholesky(A)
-        if R is None:
+    def cholesky(self, G: Matrix, block: range, precision: Arithmetic | None = None) -> Matrix:
+        """The Cholesky factor of the block's Gram matrix."""
+        return self._factored((precision or self.working).pythagorean(G, 0), block)
+
+    def pythagorean(self, M: Matrix, U: range, precision: Arithmetic | None = None) -> Matrix:
+        """Arithmetic.pythagorean for M = [Q U]ᴴ[U ...], where Q is all the columns before U."""
+        return self._factored((precision or self.working).pythagorean(M, U.start), U)
+
+    def _factored(self, F: Matrix | None, block: range) -> Matrix:
+        if F is None:
             raise self.breakdown(block, "its Gram matrix is not numerically positive definite")
-        return R
+        return F
 
     def breakdown(self, block: range, cause: str) -> BreakdownError:
         return BreakdownError(

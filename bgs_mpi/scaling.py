@@ -16,18 +16,18 @@ def _safe_range(sizes: np.ndarray) -> tuple[int, int]:
     return (-300, 400) if sizes.dtype == np.float64 else (-20, 40)
 
 
-def votes(sizes: np.ndarray, exponents: np.ndarray | int = 0) -> np.ndarray:
+def votes(sizes: np.ndarray, exponents: np.ndarray | None = None) -> np.ndarray:
     """This rank's view of columns of these largest entries, once divided by 2**exponents.
 
     One huge entry calls for scaling. Tiny entries do so only if no rank has ordinary ones in their column.
     """
     lowest, highest = _safe_range(sizes)
-    magnitudes = np.frexp(sizes)[1] - exponents
     ballots = np.zeros(VOTES)
-    nonzero = sizes > 0
-    if sizes.size == 0 or (nonzero.all() and lowest <= magnitudes.min() and magnitudes.max() <= highest):
+    listed = sizes.tolist()
+    if exponents is None and 2.0**lowest <= min(listed, default=1) and max(listed, default=1) < 2.0**highest:
         ballots[:BALLOTS] = 1
         return ballots
+    magnitudes, nonzero = np.frexp(sizes)[1] - (0 if exponents is None else exponents), sizes > 0
     ballot = np.arange(len(sizes)) % BALLOTS
     ballots[:BALLOTS] = np.bincount(ballot, ~nonzero | (magnitudes < lowest), BALLOTS) == 0
     ballots[BALLOTS:-1] = np.bincount(ballot, nonzero & (magnitudes < lowest), BALLOTS)
@@ -36,8 +36,9 @@ def votes(sizes: np.ndarray, exponents: np.ndarray | int = 0) -> np.ndarray:
 
 
 def is_needed(totals: np.ndarray) -> bool:
-    ordinary, tiny, huge = totals[:BALLOTS], totals[BALLOTS:-1], totals[-1]
-    return bool(huge or (tiny.any() and tiny[ordinary == 0].any()))
+    counts = totals.tolist()
+    ordinary, tiny, huge = counts[:BALLOTS], counts[BALLOTS:-1], counts[-1]
+    return bool(huge) or any(some and not enough for some, enough in zip(tiny, ordinary, strict=True))
 
 
 def agree_on_exponents(sizes: np.ndarray, comm: Communicator, block: int) -> np.ndarray:

@@ -30,7 +30,7 @@ class Stream:
         sizes = self._load(block, exponents)
         with agreement:
             arguments.require_finite(sizes, name)
-        agreement.votes = scaling.votes(sizes, exponents)
+        agreement.votes = scaling.votes(sizes, exponents if self._likely_exponent else None)
         agreement.ride(room)
         try:
             self._push(width, before)
@@ -94,5 +94,8 @@ class Stream:
         if is_plainly_independent(rows, thresholds):
             return []
         H, E, dependent = echelon(rows, thresholds)
-        V.recombine(block, block, H[:, : len(E)], E)
+        H = H[:, : len(E)]
+        # A Newton step takes out the rounding that a long chain of reflections has left in H.
+        H = H - H @ (H.conj().T @ H - np.eye(len(E), dtype=H.dtype)) / 2
+        V.recombine(block, block, H, E)
         return dependent

@@ -8,7 +8,7 @@ from checks import DTYPES, G, conditioned, needs_qd
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bgs_mpi.kernels import Update, kernels_for
+from bgs_mpi.kernels import kernels_for
 from bgs_mpi.kernels.double_double import DoubleDouble
 from bgs_mpi.kernels.libraries import runnable_instruction_sets
 from bgs_mpi.kernels.native import NativeKernels
@@ -50,7 +50,7 @@ def test_extended_products_match_rationals(kernels, rows):
     V = cancelling(rows, 5)
     norms = np.linalg.norm(V, axis=0)
     error = size(value(gram(kernels, V).limbs) - exact(V).T @ exact(V))
-    assert (error <= 200 * U2 * np.outer(norms, norms)).all()
+    assert (error <= 20 * U2 * np.outer(norms, norms)).all()
 
 
 @needs_qd
@@ -84,28 +84,48 @@ def test_long_sums_of_equal_terms_do_not_drift(isa):
     assert abs(Fraction(product) / (len(V) * Fraction(0.1) ** 2) - 1) <= 5e-15
 
 
+@np.errstate(invalid="ignore")
 def test_small_operations_match_rationals(kernels):
     extended = kernels.extended
     A = gram(kernels, np.asfortranarray(conditioned(40, 6, 1e10)))
     W = gram(kernels, np.asfortranarray(G(9, 6) / 3))
     a, w = value(A.limbs), value(W.limbs)
     assert size(value(extended.downdate(A, W, W).limbs) - (a - w.T @ w)).max() <= 40 * U2 * size(w.T @ w).max()
-    R = extended.cholesky(A)
-    r = value(R.limbs)
+    R = extended.pythagorean(A, 0)
+    r, y = value(R.limbs), value(extended.solve(R, W).limbs)
     assert size(r.T @ r - a).max() <= 20 * U2
-    for solve, matrix in ((extended.solve_adjoint, r.T), (extended.solve, r)):
-        y = value(solve(R, W).limbs)
-        assert (size(matrix @ y - w) <= 20 * U2 * (size(matrix) @ size(y))).all()
-    assert extended.cholesky(extended.widened(np.array([[1.0, 2], [2, 1]]))) is None
-    assert extended.cholesky(extended.widened(np.array([[np.nan]]))) is None
+    assert (size(r @ y - w) <= 20 * U2 * (size(r) @ size(y))).all()
+    # Given two rows of the factor, it finds the next three.
+    continued = extended.pythagorean(DoubleDouble(np.concatenate([R.limbs[:2, 2:], A.limbs[2:5, 2:]]), 1), 2)
+    f = value(continued.limbs)
+    assert not np.tril(continued.limbs[2:, :, 0], -1).any()
+    assert size(f[:, :3].T @ f - a[2:5, 2:]).max() <= 20 * U2
+    for indefinite in ([[1.0, 2], [2, 1]], [[np.nan]], [[np.inf]], [[1e-320]]):
+        assert extended.pythagorean(extended.widened(np.array(indefinite)), 0) is None
+        assert kernels.working.pythagorean(np.array(indefinite), 0) is None
 
 
-def test_small_operations_have_the_same_bits_on_every_instruction_set():
-    A = gram(kernels_for("numpy", DOUBLE), np.asfortranarray(conditioned(50, 19, 1e9)))
-    results = set()
+@pytest.mark.parametrize("s", [1, 5, 30, 40])
+def test_small_operations_in_u_match_lapack(kernels, s):
+    X = G(90, s + 9)
+    R = np.linalg.cholesky(X.T @ X).T
+    F = kernels.working.pythagorean(np.concatenate([R[:7, 7:], (X.T @ X)[7:-2, 7:]]), 7)
+    np.testing.assert_allclose(F, R[:-2, 7:], atol=1e-13)
+    scaled_inverse = np.linalg.norm(F[:, :s], axis=0)[:, None] * np.linalg.inv(F[7:, :s])
+    assert kernels.working.squared_condition(F[:, :s]) == pytest.approx(np.sum(scaled_inverse**2))
+    assert kernels.working.squared_distance(F[:, :s]) == pytest.approx(np.sum((F[:, :s] - np.eye(s + 7, s, -7)) ** 2))
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_small_operations_have_the_same_bits_on_every_instruction_set(dtype):
+    X = G(50, 19, dtype=dtype)
+    A, results = X.conj().T @ X, set()
     for isa in runnable_instruction_sets():
-        extended = NativeKernels(DOUBLE, isa).extended
-        results.add(extended.downdate(A, extended.solve_adjoint(extended.cholesky(A), A), A).limbs.tobytes())
+        kernels, R = NativeKernels(X.dtype, isa), A.copy()
+        F, wide = kernels.working.pythagorean(A, 0), kernels.extended.pythagorean(kernels.extended.widened(A), 0)
+        kernels.mirror(R, [kernels.prepare(range(19), NOTHING, F, False, range(19))])
+        np.testing.assert_allclose(R, F @ A, rtol=0, atol=1e4 * np.finfo(dtype).eps)
+        results.add((R.tobytes(), getattr(wide, "limbs", wide).tobytes(), kernels.working.squared_condition(F)))
     assert len(results) == 1
 
 
@@ -113,12 +133,13 @@ def test_small_operations_have_the_same_bits_on_every_instruction_set():
 def test_extended_solve_is_rounded_once(kernels, rows):
     """With κ = 1e10, a solve in u would keep six digits."""
     U = conditioned(rows + 5, 5, 1e10)
-    R = kernels.extended.cholesky(gram(kernels, np.asfortranarray(U)))
+    R = kernels.extended.pythagorean(gram(kernels, np.asfortranarray(U)), 0)
     V, W = np.asfortranarray(np.c_[G(rows, 2), U[:rows]]), 1e-17 * G(2, 5)
     expected, r = exact(V[:, 2:]) - exact(V[:, :2]) @ exact(W), value(R.limbs)
     for j in range(5):
         expected[:, j] = (expected[:, j] - expected[:, :j] @ r[:j, j]) / r[j, j]
-    kernels.sweep(V, [Update(range(2, 7), range(2), kernels.extended.widened(W), R, True)], NOTHING, NOTHING, 0)
+    F = DoubleDouble(np.concatenate([kernels.extended.widened(W).limbs, R.limbs]), 1)
+    kernels.sweep(V, [kernels.prepare(range(2, 7), range(2), F, True, NOTHING)], NOTHING, NOTHING, 0)
     assert (size(exact(V[:, 2:]) - expected) <= 2.0**-53 * size(expected) + 1e-19).all()
 
 
@@ -143,8 +164,8 @@ def test_sweep_matches_numpy(isa, dtype, rows, k, s, t, extended):
     expected[:, U] = (expected[:, U] - expected[:, Q] @ W) @ np.linalg.inv(R.astype(wide))
     expected[:, X] -= expected[:, : U.stop] @ S
 
-    updates = [Update(U, Q, precision.widened(W), precision.widened(R), extended)]
-    updates += [Update(X, range(U.stop), S, None, False)] if t else []
+    updates = [kernels.prepare(U, Q, precision.widened(np.r_[W, R]), extended, NOTHING)]
+    updates += [kernels.prepare(X, range(U.stop), S, False, NOTHING)] if t else []
     M = precision.rounded(precision.matrix(kernels.sweep(V, updates, range(X.stop), range(k, X.stop), s * extended)))
     eps = np.finfo(dtype).eps
     np.testing.assert_allclose(V, expected, rtol=0, atol=20 * eps * np.abs(expected).max(initial=0))
@@ -161,8 +182,8 @@ def test_single_precision_extends_to_double(isa, dtype):
     A = gram(kernels, V)
     assert not isinstance(A, DoubleDouble)
     np.testing.assert_allclose(A, wide.conj().T @ wide, rtol=0, atol=1e-15)
-    R = kernels.extended.cholesky(A)
-    kernels.sweep(V, [Update(range(7), NOTHING, R[:0], R, True)], NOTHING, NOTHING, 0)
+    R = kernels.extended.pythagorean(A, 0)
+    kernels.sweep(V, [kernels.prepare(range(7), NOTHING, R, True, NOTHING)], NOTHING, NOTHING, 0)
     np.testing.assert_allclose(V, wide @ np.linalg.inv(R), rtol=1e-7, atol=1e-10)
 
 

@@ -1,7 +1,7 @@
 """Gram-Schmidt a column at a time."""
 
 from bgs_mpi.intra.cholesky import cholqr
-from bgs_mpi.panel import Panel
+from bgs_mpi.panel import NOTHING, Panel
 
 
 def cgs(V: Panel, X: range) -> None:
@@ -19,6 +19,6 @@ def mgs(V: Panel, X: range) -> None:
         x, later = X[j : j + 1], X[j + 1 :]
         products = V.inner(x, X[j:])
         norm = V.cholesky(products[:, :1], x)
-        V.divide(x, norm)
+        V.update(x, NOTHING, norm)
         if later:
             V.update(later, x, products[:, 1:] / norm)

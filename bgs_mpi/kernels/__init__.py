@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from bgs_mpi.kernels.arithmetic import Arithmetic, Matrix
+from bgs_mpi.kernels.arithmetic import Arithmetic, Matrix, squared_norms, squared_size
 from bgs_mpi.kernels.interface import Kernels, Update
 from bgs_mpi.kernels.libraries import instruction_set
 from bgs_mpi.kernels.native import NativeKernels
@@ -12,7 +12,18 @@ from bgs_mpi.kernels.qd import QDScalars, qd_library
 from bgs_mpi.kernels.reference import ReferenceKernels
 from bgs_mpi.kernels.scalars import NumpyScalars
 
-__all__ = ["BACKENDS", "Arithmetic", "Kernels", "Matrix", "Update", "instruction_set", "kernels_for", "qd_library"]
+__all__ = [
+    "BACKENDS",
+    "Arithmetic",
+    "Kernels",
+    "Matrix",
+    "Update",
+    "instruction_set",
+    "kernels_for",
+    "qd_library",
+    "squared_norms",
+    "squared_size",
+]
 
 BACKENDS = ("native", "numpy", "qd")
 

@@ -25,17 +25,18 @@ class Arithmetic(Protocol):
     def rounded(self, A: Matrix) -> np.ndarray:
         """A in the working precision."""
 
+    def pythagorean(self, M: Matrix, k: int) -> Matrix | None:
+        """From [[W, Z], [Ω, Y]], where W has k rows and Ω is square, make [[W, Z], [R, P]].
+
+        R is upper triangular with RᴴR = Ω − WᴴW, and P = R⁻ᴴ(Y − WᴴZ). With k = 0 and no Y, this is a Cholesky
+        factorization. The result is None if Ω − WᴴW is not positive definite in this precision.
+        """
+
     def downdate(self, A: Matrix, W: Matrix, Z: Matrix) -> Matrix:
         """A − WᴴZ."""
 
     def less_identity(self, A: Matrix) -> np.ndarray:
         """A − I for a square A, rounded to doubles."""
-
-    def cholesky(self, A: Matrix) -> Matrix | None:
-        """The upper triangular R with RᴴR = A, or None if A is not positive definite in this precision."""
-
-    def solve_adjoint(self, R: Matrix, P: Matrix) -> Matrix:
-        """R⁻ᴴP for an upper triangular R."""
 
     def solve(self, R: Matrix, P: Matrix) -> Matrix:
         """R⁻¹P for an upper triangular R."""
@@ -45,6 +46,16 @@ def smallest_pivot(dtype: np.dtype) -> float:
     """Below this, the squares that a Cholesky pivot came from lost digits to underflow."""
     info = np.finfo(dtype)
     return math.sqrt(float(info.tiny) / float(info.eps))
+
+
+def squared_norms(A: np.ndarray) -> np.ndarray:
+    """Of the columns."""
+    return (A.conj() * A).real.sum(axis=0)
+
+
+def squared_size(A: np.ndarray) -> float:
+    """In the Frobenius norm."""
+    return float(np.vdot(A, A).real)
 
 
 class Hardware:
@@ -67,19 +78,24 @@ class Hardware:
     def rounded(self, A: np.ndarray) -> np.ndarray:
         return A.astype(self.working) if self.extended else A
 
+    def pythagorean(self, M: np.ndarray, k: int) -> np.ndarray | None:
+        s, F = len(M) - k, M.copy()
+        if k:
+            F[k:] -= M[:k, :s].conj().T @ M[:k]
+        R, info = self._potrf(F[k:, :s])
+        pivots = R.diagonal().real.tolist()
+        if info or not math.isfinite(sum(pivots)) or min(pivots) <= self._smallest_pivot:
+            return None
+        F[k:, :s] = R
+        if F.shape[1] > s:
+            F[k:, s:] = self._trtrs(R, F[k:, s:], trans=2)[0]
+        return F
+
     def downdate(self, A: np.ndarray, W: np.ndarray, Z: np.ndarray) -> np.ndarray:
         return A - W.conj().T @ Z
 
     def less_identity(self, A: np.ndarray) -> np.ndarray:
         return A - np.eye(len(A))
-
-    def cholesky(self, A: np.ndarray) -> np.ndarray | None:
-        R, info = self._potrf(A)
-        pivots = R.diagonal().real.tolist()
-        return R if info == 0 and math.isfinite(sum(pivots)) and min(pivots) > self._smallest_pivot else None
-
-    def solve_adjoint(self, R: np.ndarray, P: np.ndarray) -> np.ndarray:
-        return self._trtrs(R, P, trans=2)[0]
 
     def solve(self, R: np.ndarray, P: np.ndarray) -> np.ndarray:
         return self._trtrs(R, P)[0]
@@ -87,3 +103,12 @@ class Hardware:
     def inverse(self, R: np.ndarray) -> np.ndarray:
         """R⁻¹ for a triangular R with no zero on its diagonal. For estimates only."""
         return self._trtri(R)[0]
+
+    def squared_condition(self, F: np.ndarray) -> float:
+        """‖DT⁻¹‖² in the Frobenius norm, where T is the triangle at the bottom of F and D holds F's column norms."""
+        return squared_size(np.sqrt(squared_norms(F))[:, None] * self.inverse(F[-F.shape[1] :]))
+
+    def squared_distance(self, M: np.ndarray) -> float:
+        """‖M − [0; I]‖² in the Frobenius norm."""
+        rows, s = M.shape
+        return squared_size(M) - 2 * float(M.trace(s - rows).real) + s

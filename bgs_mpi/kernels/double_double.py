@@ -48,9 +48,9 @@ class Routines(Protocol):
 
     def downdate(self, A: np.ndarray, W: np.ndarray, Z: np.ndarray) -> None: ...
 
-    def cholesky(self, A: np.ndarray) -> bool: ...
+    def pythagorean(self, M: np.ndarray, k: int, smallest_pivot: float) -> bool: ...
 
-    def solve_transposed(self, P: np.ndarray, R: np.ndarray) -> None: ...
+    def solve(self, P: np.ndarray, R: np.ndarray) -> None: ...
 
 
 class DoubleDoubleArithmetic:
@@ -83,26 +83,20 @@ class DoubleDoubleArithmetic:
         difference = (A.limbs[:, :, 0] - np.eye(len(A.limbs))) + A.limbs[:, :, 1]
         return self.rounded(DoubleDouble(difference[:, :, None], self._parts))
 
-    def cholesky(self, A: DoubleDouble) -> DoubleDouble | None:
-        R = A.limbs.copy()
-        if not self._routines.cholesky(R) or min(R[:, :, 0].diagonal().tolist()) <= self._smallest_pivot:
+    def pythagorean(self, M: DoubleDouble, k: int) -> DoubleDouble | None:
+        F = M.limbs.copy()
+        if not self._routines.pythagorean(F, self._parts * k, self._smallest_pivot):
             return None
         if self._parts == 2:
             # Rounding leaves the two rows of each block slightly apart, and the diagonal slightly complex.
-            R[np.arange(0, len(R), 2), np.arange(1, len(R), 2)] = 0
-            R = embed(R[0::2, 0::2], R[0::2, 1::2])
-        return DoubleDouble(R, self._parts)
-
-    def solve_adjoint(self, R: DoubleDouble, P: DoubleDouble) -> DoubleDouble:
-        result = P.limbs.copy()
-        self._routines.solve_transposed(result, R.limbs)
-        return DoubleDouble(result, self._parts)
+            F[np.arange(2 * k, len(F), 2), np.arange(1, len(F) - 2 * k, 2)] = 0
+            F = embed(F[0::2, 0::2], F[0::2, 1::2])
+        return DoubleDouble(F, self._parts)
 
     def solve(self, R: DoubleDouble, P: DoubleDouble) -> DoubleDouble:
-        # With rows and columns in reverse order, R is the transpose of an upper triangular matrix.
-        result = P.limbs[::-1].copy()
-        self._routines.solve_transposed(result, R.limbs[::-1, ::-1].swapaxes(0, 1))
-        return DoubleDouble(result[::-1], self._parts)
+        result = P.limbs.copy()
+        self._routines.solve(result, R.limbs)
+        return DoubleDouble(result, self._parts)
 
 
 def extended_arithmetic(dtype: np.dtype, routines: Routines) -> Arithmetic:

@@ -1,20 +1,13 @@
 """What the panel asks of a backend."""
 
-from typing import NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from bgs_mpi.kernels.arithmetic import Arithmetic, Hardware, Matrix
 
-
-class Update(NamedTuple):
-    """V[:, target] ← (V[:, target] − V[:, against] C) R⁻¹, with C and R in u or, if `extended`, in u²."""
-
-    target: range
-    against: range
-    C: Matrix
-    R: Matrix | None
-    extended: bool
+Update = Any
+"""An update in the form that its backend keeps it in."""
 
 
 class Kernels(Protocol):
@@ -26,6 +19,15 @@ class Kernels(Protocol):
 
     def take(self, V: np.ndarray, X: np.ndarray) -> np.ndarray:
         """Copy X into V, unless it is V. Returns each column's largest real or imaginary part, or NaN."""
+
+    def prepare(self, target: range, against: range, F: Matrix, extended: bool, live: range) -> Update:
+        """V[:, target] ← (V[:, target] − V[:, against] C) T⁻¹, where F is [C; T], or just C if T is the identity.
+
+        With `extended`, F and the arithmetic are in u². The target's rows of R are zero outside the columns `live`.
+        """
+
+    def mirror(self, R: np.ndarray, updates: list[Update]) -> None:
+        """Change R, which is in C order, so that the updates leave VR as it was. The same bits on every rank."""
 
     def sweep(self, V: np.ndarray, updates: list[Update], left: range, right: range, extended: int) -> np.ndarray:
         """Run the updates, then return V[:, left]ᴴ V[:, right], ready for a sum over ranks.

@@ -49,12 +49,12 @@ def instruction_set() -> str:
     return chosen
 
 
-def function(library: ctypes.CDLL, name: str, arguments: str, returns_int: bool = False) -> "ctypes._NamedFuncPointer":
-    """A typed C function. Each letter of `arguments` is p for a pointer, n for int64_t or i for int."""
-    types: dict[str, Any] = {"p": ctypes.c_void_p, "n": ctypes.c_int64, "i": ctypes.c_int}
+def function(library: ctypes.CDLL, name: str, arguments: str, returns: str = "") -> Any:
+    """A typed C function. Types are letters: p for a pointer, n for int64_t, i for int and d for double."""
+    types: dict[str, Any] = {"p": ctypes.c_void_p, "n": ctypes.c_int64, "i": ctypes.c_int, "d": ctypes.c_double}
     bound = library[name]
     bound.argtypes = [types[letter] for letter in arguments]
-    bound.restype = ctypes.c_int if returns_int else None
+    bound.restype = types.get(returns)
     return bound
 
 

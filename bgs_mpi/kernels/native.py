@@ -5,15 +5,15 @@ import struct
 
 import numpy as np
 
-from bgs_mpi.kernels.arithmetic import Hardware
+from bgs_mpi.kernels.arithmetic import Hardware, Matrix
 from bgs_mpi.kernels.double_double import DoubleDouble, as_real, extended_arithmetic, with_zero_low_parts
-from bgs_mpi.kernels.interface import Update
 from bgs_mpi.kernels.libraries import address, function, function_address, load
 
 SUBTRACT, SOLVE, SOLVE_EXTENDED, COMBINE = range(4)
-_header = struct.Struct("Q9q").pack
-_step = struct.Struct("5q").pack
+NARROW = 32
 NOTHING = range(0)
+_header = struct.Struct("Q9q").pack
+_update = struct.Struct("7q").pack
 
 
 class NativeRoutines:
@@ -22,17 +22,41 @@ class NativeRoutines:
     def __init__(self, library: ctypes.CDLL) -> None:
         self.adder = function_address(load("common"), "add_double_doubles")
         self._downdate = function(library, "downdate", "pppnnn")
-        self._cholesky = function(library, "cholesky", "pn", returns_int=True)
-        self._solve_transposed = function(library, "solve_transposed", "ppnn")
+        self._pythagorean = function(library, "pythagorean_extended", "pnnnd", returns="i")
+        self._solve = function(library, "solve", "ppnn")
 
     def downdate(self, A: np.ndarray, W: np.ndarray, Z: np.ndarray) -> None:
         self._downdate(address(A), W.tobytes(), Z.tobytes(), len(W), len(A), A.shape[1])
 
-    def cholesky(self, A: np.ndarray) -> bool:
-        return bool(self._cholesky(address(A), len(A)))
+    def pythagorean(self, M: np.ndarray, k: int, smallest_pivot: float) -> bool:
+        return bool(self._pythagorean(address(M), k, len(M), M.shape[1], smallest_pivot))
 
-    def solve_transposed(self, P: np.ndarray, R: np.ndarray) -> None:
-        self._solve_transposed(address(P), R.tobytes(), len(P), P.shape[1])
+    def solve(self, P: np.ndarray, R: np.ndarray) -> None:
+        self._solve(address(P), R.tobytes(), len(P), P.shape[1])
+
+
+class NativeFloat64(Hardware):
+    """With few rows per rank, the calls into NumPy and LAPACK for a narrow block would take longer than the sweep."""
+
+    def __init__(self, library: ctypes.CDLL) -> None:
+        super().__init__(np.dtype(np.float64), np.dtype(np.float64))
+        self._pythagorean = function(library, "pythagorean", "pnnnd", returns="i")
+        self._squared_condition = function(library, "squared_condition", "pnn", returns="d")
+        self._squared_distance = function(library, "squared_distance", "pnn", returns="d")
+
+    def pythagorean(self, M: np.ndarray, k: int) -> np.ndarray | None:
+        rows, width = M.shape
+        if width > NARROW:
+            return super().pythagorean(M, k)
+        F = M.copy()
+        return F if self._pythagorean(address(F), k, rows, width, self._smallest_pivot) else None
+
+    def squared_condition(self, F: np.ndarray) -> float:
+        rows, width = F.shape
+        return super().squared_condition(F) if width > NARROW else self._squared_condition(F.tobytes(), rows, width)
+
+    def squared_distance(self, M: np.ndarray) -> float:
+        return self._squared_distance(M.tobytes(), *M.shape)
 
 
 class NativeKernels:
@@ -42,52 +66,55 @@ class NativeKernels:
         self._dtype = dtype
         self._real = np.finfo(dtype).dtype
         self._wide = np.result_type(dtype, np.float64)
+        self._single = dtype != self._wide
         self._parts = 2 if dtype.kind == "c" else 1
-        library = load(f"{isa}_double" if dtype == self._wide else f"{isa}_single")
-        self._sweep = function(library, "sweep", "pip", returns_int=True)
+        double = load(f"{isa}_double")
+        library = load(f"{isa}_single") if self._single else double
+        self._sweep = function(library, "sweep", "pip", returns="i")
+        self._mirror = function(library, "mirror", "pnnpn")
         self._take = function(library, "take_columns", "ppnnnnnp")
-        self.working = Hardware(dtype, dtype)
-        self.extended = extended_arithmetic(dtype, NativeRoutines(load(f"{isa}_double")))
+        self.working = NativeFloat64(double) if dtype == np.float64 else Hardware(dtype, dtype)
+        self.extended = extended_arithmetic(dtype, NativeRoutines(double))
+        self._doubles = np.ndarray.tobytes if dtype == np.float64 else lambda A: as_real(A).tobytes()
 
     def take(self, V: np.ndarray, X: np.ndarray) -> np.ndarray:
         if X.dtype != self._dtype or not X.flags.aligned:
             V[...] = X
             X = V
         sizes = np.zeros(V.shape[1], self._real)
-        row_step, column_step = (stride // sizes.itemsize for stride in X.strides)
+        row_step, column_step = X.strides[0] // sizes.itemsize, X.strides[1] // sizes.itemsize
         self._take(address(V.T), address(X.T), *V.shape, self._parts, row_step, column_step, address(sizes))
         return sizes
 
-    def _encode(self, kind: int, target: range, against: range) -> bytes:
-        parts = self._parts
-        return _step(kind, parts * target.start, parts * target.stop, parts * against.start, parts * against.stop)
+    def _encode(self, kind: int, target: range, against: range, live: range) -> bytes:
+        ends = (target.start, target.stop, against.start, against.stop, live.start, live.stop)
+        return _update(kind, *ends) if self._parts == 1 else _update(kind, *(2 * end for end in ends))
 
-    def _run(self, V: np.ndarray, steps: list[bytes], left: range, right: range, extended: int) -> np.ndarray:
+    def prepare(self, target: range, against: range, F: Matrix, extended: bool, live: range) -> bytes:
+        if not extended:
+            return self._encode(SOLVE if len(F) > len(against) else SUBTRACT, target, against, live) + self._doubles(F)
+        limbs, k = (
+            F.limbs if isinstance(F, DoubleDouble) else with_zero_low_parts(as_real(F)),
+            self._parts * len(against),
+        )
+        # Where u² is asked for, C is a tiny correction, and its product with V needs only u.
+        return self._encode(SOLVE_EXTENDED, target, against, live) + limbs[:k, :, 0].tobytes() + limbs[k:].tobytes()
+
+    def mirror(self, R: np.ndarray, updates: list[bytes]) -> None:
+        self._mirror(address(R), R.shape[1] * self._parts, self._parts, b"".join(updates), len(updates))
+
+    def sweep(self, V: np.ndarray, updates: list[bytes], left: range, right: range, extended: int) -> np.ndarray:
         parts, rows = self._parts, len(V)
-        limbs = 2 if extended and self._dtype == self._wide else 1
-        shape = (len(left), len(right))
-        product = np.empty((*shape, parts, 2)) if limbs == 2 else np.empty(shape, self._wide)
+        if extended and not self._single:
+            limbs, product = 2, np.empty((len(left), len(right), parts, 2))
+        else:
+            limbs, product = 1, np.empty((len(left), len(right)), self._wide)
         ranges = (parts * left.start, parts * left.stop, parts * right.start, parts * right.stop)
-        header = _header(address(V.T), rows, parts * rows, parts, *ranges, parts * extended, len(steps))
-        if not self._sweep(header + b"".join(steps), limbs, address(product)):
+        header = _header(address(V.T), rows, parts * rows, parts, *ranges, parts * extended, len(updates))
+        if not self._sweep(header + b"".join(updates), limbs, address(product)):
             raise MemoryError("no memory for a tile of the panel")
-        return product if extended else product.astype(self._dtype, copy=False)
-
-    def sweep(self, V: np.ndarray, updates: list[Update], left: range, right: range, extended: int) -> np.ndarray:
-        steps = []
-        for target, against, C, R, in_extended in updates:
-            if R is None:
-                kind, factor = SUBTRACT, b""
-            elif not in_extended:
-                kind, factor = SOLVE, as_real(R).tobytes()
-            else:
-                limbs = R.limbs if isinstance(R, DoubleDouble) else with_zero_low_parts(as_real(R))
-                kind, factor = SOLVE_EXTENDED, limbs.tobytes()
-            # Where u² is asked for, C is a tiny correction, and its product with V needs only u.
-            weights = C.limbs[:, :, 0] if isinstance(C, DoubleDouble) else as_real(C)
-            steps.append(self._encode(kind, target, against) + weights.tobytes() + factor)
-        return self._run(V, steps, left, right, extended)
+        return product.astype(self._dtype) if self._single and not extended else product
 
     def combine(self, V: np.ndarray, target: range, source: range, C: np.ndarray) -> None:
-        step = self._encode(COMBINE, target, source) + as_real(C.astype(self._dtype, copy=False)).tobytes()
-        self._run(V, [step], NOTHING, NOTHING, 0)
+        update = self._encode(COMBINE, target, source, NOTHING) + self._doubles(C.astype(self._dtype, copy=False))
+        self.sweep(V, [update], NOTHING, NOTHING, 0)

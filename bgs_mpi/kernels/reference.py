@@ -1,11 +1,12 @@
 """The numpy and qd backends: the paper's literal arithmetic, with every marked line wholly in u²."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from bgs_mpi.kernels.arithmetic import Hardware
+from bgs_mpi.kernels.arithmetic import Hardware, Matrix
 from bgs_mpi.kernels.double_double import DoubleDouble, extended_arithmetic, with_zero_low_parts
-from bgs_mpi.kernels.interface import Update
 from bgs_mpi.kernels.scalars import Scalars
 
 
@@ -33,15 +34,21 @@ class ReferenceRoutines:
     def _eliminate(self, rest: np.ndarray, weights: np.ndarray, row: np.ndarray) -> None:
         rest[...] = self.scalars.add(rest, -self.scalars.multiply(weights[:, None], row[None]))
 
-    def cholesky(self, A: np.ndarray) -> bool:
+    def pythagorean(self, M: np.ndarray, k: int, smallest_pivot: float) -> bool:
+        A = M[k:]
+        self.downdate(A, M[:k, : len(A)], M[:k])
         for i in range(len(A)):
-            if not 0 < A[i, i, 0] < np.inf:
+            if not smallest_pivot**2 < A[i, i, 0] < np.inf:
                 return False
             A[i, i] = self.scalars.sqrt(A[i, i])
             A[i, i + 1 :] = row = self.scalars.divide(A[i, i + 1 :], A[i, i])
             A[i + 1 :, i] = 0
-            self._eliminate(A[i + 1 :, i + 1 :], row, row)
+            self._eliminate(A[i + 1 :, i + 1 :], row[: len(A) - i - 1], row)
         return True
+
+    def solve(self, P: np.ndarray, R: np.ndarray) -> None:
+        # With rows and columns in reverse order, R is the transpose of an upper triangular matrix.
+        self.solve_transposed(P[::-1], R[::-1, ::-1].swapaxes(0, 1))
 
     def solve_transposed(self, P: np.ndarray, R: np.ndarray) -> None:
         for i in range(len(R)):
@@ -58,6 +65,14 @@ def _columns(V: np.ndarray, columns: range) -> np.ndarray:
     return V[:, columns.start : columns.stop]
 
 
+class Update(NamedTuple):
+    target: range
+    against: range
+    F: Matrix
+    rounded: np.ndarray
+    live: slice
+
+
 class ReferenceKernels:
     def __init__(self, name: str, dtype: np.dtype, scalars: Scalars) -> None:
         self.name = name
@@ -70,17 +85,28 @@ class ReferenceKernels:
         V[...] = X
         return np.maximum(np.abs(V.real).max(axis=0, initial=0), np.abs(V.imag).max(axis=0, initial=0))
 
+    def prepare(self, target: range, against: range, F: Matrix, extended: bool, live: range) -> Update:
+        return Update(target, against, F, self.extended.rounded(F) if extended else F, slice(live.start, live.stop))
+
+    def mirror(self, R: np.ndarray, updates: list[Update]) -> None:
+        for target, against, _, F, live in updates:
+            rows, k = R[target.start : target.stop, live], len(against)
+            R[against.start : against.stop, live] += F[:k] @ rows
+            if len(F) > k:
+                rows[...] = F[k:] @ rows
+
     def _update(self, V: np.ndarray, update: Update) -> None:
-        target, against, C, R = _columns(V, update.target), _columns(V, update.against), update.C, update.R
-        if isinstance(R, DoubleDouble):
+        target, against, k = _columns(V, update.target), _columns(V, update.against), len(update.against)
+        C, T = update.F[:k, :], update.F[k:, :]
+        if isinstance(T, DoubleDouble):
             rest = _real_limbs(target)
             self._routines.downdate(rest, _real_limbs(against).swapaxes(0, 1), C.limbs)
-            self._routines.solve_transposed(rest.swapaxes(0, 1), R.limbs)
+            self._routines.solve_transposed(rest.swapaxes(0, 1), T.limbs)
             target[...] = rest[:, :, 0].copy().view(V.dtype)
         elif len(V):
-            # In single precision, an extended C and R are doubles and carry the rest with them.
+            # In single precision, an extended F is in doubles, and carries the rest with it.
             rest = target - against @ C
-            target[...] = rest if R is None else solve_triangular(R, rest.T, trans="T", check_finite=False).T
+            target[...] = solve_triangular(T, rest.T, trans="T", check_finite=False).T if len(T) else rest
 
     def sweep(self, V: np.ndarray, updates: list[Update], left: range, right: range, extended: int) -> np.ndarray:
         for update in updates:

@@ -13,9 +13,10 @@ import scipy.linalg
 from bgs_mpi import scaling
 from bgs_mpi.dependence import Span
 from bgs_mpi.errors import BreakdownError
+from bgs_mpi.kernels import squared_norms
 from bgs_mpi.krylov.newton import NewtonBasis, power_of_two_near
 from bgs_mpi.krylov.operators import Faults, Operator
-from bgs_mpi.panel import squared_norms
+from bgs_mpi.panel import NOTHING
 from bgs_mpi.stats import Recovery
 from bgs_mpi.stream import Stream
 
@@ -104,7 +105,7 @@ class Cycle:
         exponents = self._stream.push(products, self._faults.agreement(), "the product with the operator")
         if raw:
             # The product was with U = QR. Without this the blocks' condition numbers would compound.
-            V.divide(self._method.pending, V.R[frontier.start : frontier.stop, tracked.start : tracked.stop].copy())
+            V.update(self._method.pending, NOTHING, V.R[frontier.start : frontier.stop, tracked.start : tracked.stop])
         block = self._settle(start, self._nothing_new)
         step = Step(range(tracked.start, V.tracked), np.pad(exponents, (width, 0)), B, V.width, s)
         if not self._steps:

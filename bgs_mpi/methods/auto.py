@@ -7,9 +7,9 @@ import math
 
 import numpy as np
 
-from bgs_mpi.kernels import Matrix
-from bgs_mpi.methods.method import Method, Settings, pythagorean_gram
-from bgs_mpi.panel import Panel, squared_norms
+from bgs_mpi.kernels import Matrix, squared_norms, squared_size
+from bgs_mpi.methods.method import Method, Settings
+from bgs_mpi.panel import Panel
 from bgs_mpi.stats import Recovery
 
 # A last pass multiplies the errors of Q by the block's distance from orthonormal, so that must stay well below 1.
@@ -20,10 +20,6 @@ WELL_CONDITIONED = 0.02
 # From this width on, a further pass in u takes less time than one in u².
 WIDE = 16
 MOST_PASSES = 50
-
-
-def _squared_size(A: np.ndarray) -> float:
-    return float(np.vdot(A, A).real)
 
 
 class Auto(Method):
@@ -38,80 +34,87 @@ class Auto(Method):
     def push(self, X: range) -> None:
         V = self.V
         for _ in range(MOST_PASSES):
-            U = self.pending
-            extended = bool(U) and self.doubtful and not (self.settings.lone_block and len(U) >= WIDE)
-            precision = V.extended if extended else V.working
-            M = V.inner(range(X.stop), range(X.start - len(U), X.stop), extended=len(U) if extended else 0)
+            U, s = self.pending, len(self.pending)
+            extended = s > 0 and self.doubtful and not (self.settings.lone_block and s >= WIDE)
+            M = V.inner(range(X.stop), range(X.start - s, X.stop), extended=s if extended else 0)  # [Q U X]ᴴ[U X]
             if not U:
-                self._first_pass(X, M[: X.start], M[X.start :])
+                self._first_pass(X, M)
                 return
-            gram = pythagorean_gram(M, U, precision)
-            R = self._factor_extended(U, M, gram) if extended else self._factor(U, M, gram)
-            if R is not None:
-                self._first_pass(X, self.second_pass(U, M, R, precision), precision.rounded(M[U.stop :, len(U) :]))
+            if self._finish_in_extended(U, X, M) if extended else self._finish(U, X, M):
                 return
-            self._repair(U, precision.rounded(M[: U.stop, : len(U)]), precision.rounded(gram), last=not X)
-            if not X:
-                X = range(self.pending.stop, self.pending.stop)
-                if not self.pending:
-                    return
+            self._repair(U, V.extended.rounded(M[: U.stop, :s]) if extended else M[: U.stop, :s], last=not X)
+            if not self.pending:
+                return
+            X = X or range(V.width, V.width)
         raise V.breakdown(self.pending, f"it was not orthogonal after {MOST_PASSES} passes")
 
-    def _first_pass(self, X: range, S: np.ndarray, G: np.ndarray) -> None:
+    def _finish(self, U: range, X: range, M: np.ndarray) -> bool:
+        """Finish U and start on X, if a last pass in u will do: U must be nearly orthonormal, and orthogonal to Q."""
+        V, Q, s = self.V, range(U.start), len(U)
+        if not V.working.squared_distance(M[: U.stop, :s]) <= CLOSE**2:
+            return False
+        # As a rule, U's second pass and X's first are one factorization and one update.
+        F = V.working.pythagorean(M, U.start)
+        if F is not None and (not X or self._is_well_conditioned(F[:, s:])):
+            V.update(range(U.start, X.stop), Q, F)
+            self.pending, self.doubtful = X, False
+        else:
+            F = V.pythagorean(M[: U.stop], U)
+            V.update(U, Q, F[:, :s])
+            self._first_pass(X, np.concatenate([F[:, s:], M[U.stop :, s:]]))
+        return True
+
+    def _finish_in_extended(self, U: range, X: range, M: Matrix) -> bool:
+        """The same in u², where U may be ill-conditioned, but W = QᴴU must be small."""
+        V, s, rounded = self.V, len(U), self.V.extended.rounded
+        F = V.extended.pythagorean(M[: U.stop, :], U.start)
+        if F is None:
+            return False
+        W_and_R = rounded(F[:, :s])
+        W, inverse = W_and_R[: U.start], V.working.inverse(W_and_R[U.start :])
+        # WR⁻¹ carries the errors of Q into the block. The product QW is only in u, so cancellation must not help.
+        leak = max(squared_size(W @ inverse), squared_size(np.sqrt(squared_norms(W))[:, None] * inverse))
+        if not (leak <= CLOSE**2 and self._is_well_conditioned(W_and_R)):
+            return False
+        V.update(U, range(U.start), F[:, :s], V.extended)
+        self._first_pass(X, np.concatenate([rounded(F[:, s:]), rounded(M[U.stop :, s:])]))
+        return True
+
+    def _first_pass(self, X: range, M: np.ndarray) -> None:
         self.pending, self.doubtful = X, False
         if not X:
             return
-        squares = G.diagonal().real
-        self._normalize(X, S, self.V.working.downdate(G, S, S), squares)
+        self._normalize(X, M)
         if X.start == 0 and not self.doubtful:
-            norms = np.sqrt(squares)
-            if _squared_size(G / norms / norms[:, None]) - len(X) <= CLOSE**2:
+            norms = np.sqrt(M.diagonal().real)
+            if self.V.working.squared_distance(M / norms / norms[:, None]) <= CLOSE**2:
                 self.pending = range(X.stop, X.stop)
 
-    def _normalize(self, U: range, W: np.ndarray, gram: np.ndarray, squares: np.ndarray) -> None:
-        """U ← (U − QW)T⁻¹, with TᴴT = gram if that can be trusted. Any T keeps X = VR, so a shift is harmless."""
-        V = self.V
-        T = V.working.cholesky(gram)
-        self.doubtful = T is None or not self._is_well_conditioned(V.working.inverse(T), squares)
+    def _normalize(self, U: range, M: np.ndarray) -> None:
+        """U ← (U − QW)T⁻¹, from M = [W; Ω]. Any T keeps X = VR, so a Cholesky factor that is in doubt is shifted."""
+        V, k, s = self.V, U.start, len(U)
+        F = V.working.pythagorean(M, k)
+        self.doubtful = F is None or not self._is_well_conditioned(F)
         if self.doubtful:
-            T, shift = None, (8 + 2 * math.sqrt(len(U))) * V.eps
-            while T is None and shift < 1e3:
-                T = V.working.cholesky(gram + np.diag(shift * np.where(squares > 0, squares, 1)))
-                shift *= 8
-            if T is None:
+            squares = M[k:].diagonal().real
+            diagonal = np.eye(k + s, s, -k, dtype=M.dtype) * np.where(squares > 0, squares, 1)
+            F, shift = None, (8 + 2 * math.sqrt(s)) * V.eps
+            while F is None and shift < 1e3:
+                F, shift = V.working.pythagorean(M + shift * diagonal, k), 8 * shift
+            if F is None:
                 raise V.breakdown(U, "it is not finite")
-        V.update(U, range(U.start), W, T)
+        V.update(U, range(k), F)
 
-    def _is_well_conditioned(self, inverse: np.ndarray, squares: np.ndarray) -> bool:
-        return self.V.eps * _squared_size(inverse * np.sqrt(squares)[:, None]) < WELL_CONDITIONED
+    def _is_well_conditioned(self, F: np.ndarray) -> bool:
+        return self.V.eps * self.V.working.squared_condition(F) < WELL_CONDITIONED
 
-    def _factor(self, U: range, M: np.ndarray, gram: np.ndarray) -> np.ndarray | None:
-        """The Cholesky factor, if a last pass in u will do: U must be nearly orthonormal, and orthogonal to Q."""
-        W_and_Omega = M[: U.stop, : len(U)]
-        squared_distance = _squared_size(W_and_Omega) - 2 * W_and_Omega.trace(-U.start).real + len(U)
-        return self.V.working.cholesky(gram) if squared_distance <= CLOSE**2 else None
-
-    def _factor_extended(self, U: range, M: Matrix, gram: Matrix) -> Matrix | None:
-        """The Cholesky factor, if a last pass in u² will do: U may be ill-conditioned, but W must be small."""
-        V = self.V
-        R = V.extended.cholesky(gram)
-        if R is None:
-            return None
-        W_and_Omega = V.extended.rounded(M[: U.stop, : len(U)])
-        W, squares = W_and_Omega[: U.start], W_and_Omega.diagonal(-U.start).real
-        inverse = V.working.inverse(V.extended.rounded(R))
-        # WR⁻¹ carries the errors of Q into the block. The product QW is only in u, so cancellation must not help.
-        leak = max(_squared_size(W @ inverse), _squared_size(inverse * np.sqrt(squared_norms(W))[:, None]))
-        return R if leak <= CLOSE**2 and self._is_well_conditioned(inverse, squares) else None
-
-    def _repair(self, U: range, W_and_Omega: np.ndarray, gram: np.ndarray, last: bool) -> None:
+    def _repair(self, U: range, M: np.ndarray, last: bool) -> None:
         """Improve a block that failed its test, for another pass."""
-        V = self.V
-        block, squares = V.block_of(U), W_and_Omega.diagonal(-U.start).real
-        spent = self._spent_columns(U, np.sqrt(squares))
+        V, block = self.V, self.V.block_of(U)
+        spent = self._spent_columns(U, np.sqrt(M[U.start :].diagonal().real))
         if not spent.any():
             reason = "the block was too ill-conditioned, or too close to the earlier ones, to be finished"
-            self._normalize(U, W_and_Omega[: U.start], gram, squares)
+            self._normalize(U, M)
         elif self.settings.drop and last:
             reason = "dependent columns were dropped"
             V.recombine(U, U, np.eye(len(U), dtype=V.dtype)[:, ~spent], V.rows_of_R(U)[~spent])

@@ -1,6 +1,6 @@
 """Block classical Gram-Schmidt with the Pythagorean inner product, once and twice (Carson et al., 2021 and 2025)."""
 
-from bgs_mpi.methods.method import Method, pythagorean_gram
+from bgs_mpi.methods.method import Method
 
 
 class BCGSPIP(Method):
@@ -11,9 +11,8 @@ class BCGSPIP(Method):
         if not Q:
             self.intra(V, X)
             return
-        M = V.inner(range(X.stop), X)  # [S; XᴴX] = [Q X]ᴴX
-        T = V.cholesky(pythagorean_gram(M, X, V.working), X)
-        V.update(X, Q, M[: len(Q)], T)
+        M = V.inner(range(X.stop), X)  # [S; G] = [Q X]ᴴX
+        V.update(X, Q, V.pythagorean(M, X))  # TᴴT = G − SᴴS, and X ← (X − QS)T⁻¹
 
 
 class BCGSPIPIPlus(BCGSPIP):

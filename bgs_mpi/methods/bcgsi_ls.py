@@ -1,6 +1,6 @@
 """Low-synchronization BCGSI+, plain and in mixed precision: Algorithms 3 and 4 of Oktay and Carson (2023)."""
 
-from bgs_mpi.methods.method import Method, pythagorean_gram
+from bgs_mpi.methods.method import Method
 
 
 class BCGSIPlusLS(Method):
@@ -10,18 +10,21 @@ class BCGSIPlusLS(Method):
     mixed = False
 
     def push(self, X: range) -> None:
-        V, U = self.V, self.pending
+        V, U, s = self.V, self.pending, len(self.pending)
+        precision = V.extended if self.mixed else V.working
         if U:
-            precision = V.extended if self.mixed else V.working
             # [[W, Z], [Ω, Y]] = [Q U]ᴴ[U X]
-            M = V.inner(range(U.stop), range(U.start, X.stop), extended=len(U) if self.mixed else 0)
-            R = V.cholesky(pythagorean_gram(M, U, precision), U, precision)
-            S = self.second_pass(U, M, R, precision)
+            M = V.inner(range(U.stop), range(U.start, X.stop), extended=s if self.mixed else 0)
+            # [[W, Z], [R, P]], with RᴴR = Ω − WᴴW and P = R⁻ᴴ(Y − WᴴZ)
+            F = V.pythagorean(M, U, precision)
+            # Qₖ = (U − QW)R⁻¹
+            V.update(U, range(U.start), F[:, :s], precision)
+            if X:
+                # The next U is X − [Q Qₖ][Z; P], in u.
+                V.update(X, range(U.stop), precision.rounded(F[:, s:]))
         elif X.start:
-            # The paper has no flush in mid-stream. After one there is nothing to share the reduction with.
-            S = V.inner(range(X.start), X)
-        if X and X.start:
-            V.update(X, range(X.start), S)
+            # The paper has no flush in mid-stream. After one, there is nothing to share this reduction with.
+            V.update(X, range(X.start), V.inner(range(X.start), X))
         self.pending = X
 
 

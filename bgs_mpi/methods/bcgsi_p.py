@@ -2,33 +2,34 @@
 
 import numpy as np
 
-from bgs_mpi.methods.method import Method, pythagorean_gram
+from bgs_mpi.methods.method import Method
 
 
 class BCGSIPlusP1S(Method):
     """p + 1 reductions; loses u while uκ² < 1."""
 
     def push(self, X: range) -> None:
-        V, U = self.V, self.pending
+        V, U, s = self.V, self.pending, len(self.pending)
         if X.start == 0:
             self.intra(V, X)
             return
-        M = V.inner(range(X.stop), range(X.start - len(U), X.stop))  # [Q U X]ᴴ[U X]
-        S, G = M[: X.start], M[X.start :, len(U) :]
+        M = V.inner(range(X.stop), range(X.start - s, X.stop))  # [Q U X]ᴴ[U X]
         if U:
-            S = self.second_pass(U, M, V.cholesky(pythagorean_gram(M, U, V.working), U), V.working)
+            # As in BCGSI+LS. It also turns UᴴX into QₖᴴX.
+            M[: U.stop] = V.pythagorean(M[: U.stop], U)
+            V.update(U, range(U.start), M[: U.stop, :s])
         self.pending = X
         if X:
-            self.first_pass(X, S, G)
+            self.first_pass(X, M[:, s:])
 
-    def first_pass(self, X: range, S: np.ndarray, G: np.ndarray) -> None:
-        V = self.V
-        V.update(X, range(X.start), S, V.cholesky(V.working.downdate(G, S, S), X))
+    def first_pass(self, X: range, M: np.ndarray) -> None:
+        """M is [S; G] = [Q X]ᴴX."""
+        self.V.update(X, range(X.start), self.V.pythagorean(M, X))
 
 
 class BCGSIPlusP2S(BCGSIPlusP1S):
     """2p reductions; loses u while uκ < 1."""
 
-    def first_pass(self, X: range, S: np.ndarray, G: np.ndarray) -> None:
-        self.V.update(X, range(X.start), S)
+    def first_pass(self, X: range, M: np.ndarray) -> None:
+        self.V.update(X, range(X.start), M[: X.start])
         self.intra(self.V, X)

@@ -3,10 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
-import numpy as np
-
 from bgs_mpi.intra import IntraOrtho
-from bgs_mpi.kernels import Arithmetic, Matrix
 from bgs_mpi.panel import Panel
 
 
@@ -42,19 +39,3 @@ class Method(ABC):
         """Finish the pending block."""
         if self.pending:
             self.push(range(self.pending.stop, self.pending.stop))
-
-    def second_pass(self, U: range, M: Matrix, R: Matrix, precision: Arithmetic) -> np.ndarray:
-        """Finish U, given M = [Q U]ᴴ[U X] = [[W, Z], [Ω, Y]] and RᴴR = Ω − WᴴW. Returns S = [Q Qₖ]ᴴX."""
-        k, s = U.start, len(U)
-        W, Z, Y = M[:k, :s], M[:k, s:], M[k : k + s, s:]
-        self.V.update(U, range(k), W, R, precision)  # Qₖ = (U − QW)R⁻¹
-        self.pending = range(U.stop, U.stop)
-        P = precision.solve_adjoint(R, precision.downdate(Y, W, Z))  # QₖᴴX = R⁻ᴴ(Y − WᴴZ)
-        return np.concatenate([precision.rounded(Z), precision.rounded(P)])
-
-
-def pythagorean_gram(M: Matrix, U: range, precision: Arithmetic) -> Matrix:
-    """Ω − WᴴW, the Gram matrix that U has once Q is projected out, from M = [Q U ...]ᴴ[U ...]."""
-    k, s = U.start, len(U)
-    W = M[:k, :s]
-    return precision.downdate(M[k : k + s, :s], W, W)

@@ -64,7 +64,7 @@ static void check_update(count rows, count width, int kind) {
         }
     }
     program.header = (Header){V, rows, rows, 1, {0, 0}, {0, 0}, 0, 1};
-    program.update = (Update){kind, {AGAINST, columns}, {0, AGAINST}};
+    program.update = (Update){kind, {AGAINST, columns}, {0, AGAINST}, {0, 0}};
     sweep((const char *)&program, 1, NULL);
     expect(memcmp(V + AGAINST * rows, Y, rows * width * sizeof(real)) == 0, "update", rows, width);
     free(V);

@@ -83,11 +83,11 @@ INLINE void product_block(const int lefts, const int rights, Columns left, Colum
     }
 }
 
-INLINE void product_row(const int lefts, Columns left, Columns right, count rows, count from, Totals totals,
+INLINE void product_row(const int lefts, Columns left, Columns right, count rows, Totals totals,
                         const double *right_bounds, Lookahead *ahead) {
     double left_bounds[MOST_LEFT];
     bound_norms(lefts, left, rows, left_bounds);
-    for (count j = from, rights; j < right.width; j += rights) {
+    for (count j = 0, rights; j < right.width; j += rights) {
         rights = next_group(right.width - j, MOST_RIGHT);
         UNROLLED for (int size = 1; size <= MOST_RIGHT; size++)
             if (size == rights)
@@ -96,8 +96,7 @@ INLINE void product_row(const int lefts, Columns left, Columns right, count rows
     }
 }
 
-static void add_stretch(Columns left, Columns right, count rows, count diagonal, Totals totals, double *bounds,
-                        Lookahead *ahead) {
+static void add_stretch(Columns left, Columns right, count rows, Totals totals, double *bounds, Lookahead *ahead) {
     count j = 0;
     for (; j + 4 <= right.width; j += 4) bound_norms(4, slice(right, j, 4), rows, bounds + j);
     for (; j < right.width; j++) bound_norms(1, slice(right, j, 1), rows, bounds + j);
@@ -106,13 +105,11 @@ static void add_stretch(Columns left, Columns right, count rows, count diagonal,
         lefts = next_group(left.width - i, MOST_LEFT);
         UNROLLED for (int size = 1; size <= MOST_LEFT; size++)
             if (size == lefts)
-                product_row(size, slice(left, i, size), right, rows, larger(0, i - diagonal),
-                            totals_at(totals, i, 0), bounds, ahead);
+                product_row(size, slice(left, i, size), right, rows, totals_at(totals, i, 0), bounds, ahead);
     }
 }
 
-void add_extended_products(Columns left, Columns right, count rows, count diagonal, Totals totals, double *bounds,
-                           Lookahead *ahead) {
+void add_extended_products(Columns left, Columns right, count rows, Totals totals, double *bounds, Lookahead *ahead) {
     for (; rows > 0; rows -= STRETCH, left.first += STRETCH, right.first += STRETCH)
-        add_stretch(left, right, smaller(rows, STRETCH), diagonal, totals, bounds, ahead);
+        add_stretch(left, right, smaller(rows, STRETCH), totals, bounds, ahead);
 }

@@ -13,39 +13,25 @@ void pack_extended_solve(const dd *R, count width, dd *packed) {
 
 #if SINGLE
 
-typedef wide extended;
-
-INLINE extended exact_sum(wide a, wide b) { return a + b; }
 INLINE extended add_product(extended sum, extended x, dd weight) {
-    return multiply_add_wide(x, splat_wide(weight.hi), sum);
+    return add_exact_product(sum, x.hi, splat_wide(weight.hi));
 }
-INLINE extended scale(extended x, dd weight) { return x * weight.hi; }
-INLINE wide rounded(extended x) { return x; }
+
+INLINE extended scale(extended sum, dd weight) { return (extended){sum.hi * weight.hi, {0}}; }
 
 #else
 
-typedef struct {
-    wide hi, lo;
-} extended;
-
-INLINE extended exact_sum(wide a, wide b) {
-    wide sum = a + b, from_b = sum - a;
-    return (extended){sum, (a - (sum - from_b)) + (b - from_b)};
+INLINE extended add_product(extended sum, extended x, dd weight) {
+    wide hi = splat_wide(weight.hi), lo = splat_wide(weight.lo);
+    sum = add_exact_product(sum, x.hi, hi);
+    return (extended){sum.hi, multiply_add_wide(x.lo, hi, multiply_add_wide(x.hi, lo, sum.lo))};
 }
 
-INLINE extended product(extended x, dd weight) {
+INLINE extended scale(extended sum, dd weight) {
+    extended x = exact_sum(sum.hi, sum.lo);
     wide hi = splat_wide(weight.hi), lo = splat_wide(weight.lo), high = x.hi * hi;
     return (extended){high, multiply_add_wide(x.lo, hi, multiply_add_wide(x.hi, lo, fused(x.hi, hi, -high)))};
 }
-
-/* The sum is left unnormalized: after cancellation its low part may be the larger one. */
-INLINE extended add_product(extended sum, extended x, dd weight) {
-    extended term = product(x, weight), high = exact_sum(sum.hi, term.hi);
-    return (extended){high.hi, sum.lo + (high.lo + term.lo)};
-}
-
-INLINE extended scale(extended x, dd weight) { return product(exact_sum(x.hi, x.lo), weight); }
-INLINE wide rounded(extended x) { return x.hi + x.lo; }
 
 #endif
 
@@ -67,7 +53,7 @@ void solve_extended(Columns target, Columns correction, const dd *packed, count 
             }
             UNROLLED for (int v = 0; v < VECTORS; v++) {
                 solved[j][v] = scale(sums[v], *weight);
-                store_wide(column + v * WIDE_LANES, rounded(solved[j][v]));
+                store_wide(column + v * WIDE_LANES, solved[j][v].hi + solved[j][v].lo);
             }
             fetch_ahead(ahead, &line, &lines);
         }

@@ -2,21 +2,6 @@
 
 #include <stdlib.h>
 
-typedef struct {
-    Update update;
-    const double *C, *R;
-} Source;
-
-static Source next_update(const char **cursor) {
-    Source source;
-    memcpy(&source.update, *cursor, sizeof source.update);
-    count width = length(source.update.target), kind = source.update.kind;
-    source.C = (const double *)(*cursor + sizeof source.update);
-    source.R = source.C + length(source.update.against) * width;
-    *cursor = (const char *)(source.R + width * width * (kind == SOLVE ? 1 : kind == SOLVE_EXTENDED ? 2 : 0));
-    return source;
-}
-
 static void cover(Range *span, Range range) {
     if (length(range) == 0) return;
     *span = length(*span) ? (Range){smaller(span->start, range.start), larger(span->stop, range.stop)} : range;

@@ -26,7 +26,23 @@ typedef struct {
 typedef struct {
     int64_t kind;
     Range target, against;
+    Range live; /* the columns of R in which the target's rows may be nonzero */
 } Update;
+
+typedef struct {
+    Update update;
+    const double *C, *R;
+} Source;
+
+INLINE Source next_update(const char **cursor) {
+    Source source;
+    memcpy(&source.update, *cursor, sizeof source.update);
+    count width = length(source.update.target), kind = source.update.kind;
+    source.C = (const double *)(*cursor + sizeof source.update);
+    source.R = source.C + length(source.update.against) * width;
+    *cursor = (const char *)(source.R + width * width * (kind == SOLVE ? 1 : kind == SOLVE_EXTENDED ? 2 : 0));
+    return source;
+}
 
 typedef struct {
     Update update;

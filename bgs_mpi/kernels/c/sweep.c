@@ -3,11 +3,11 @@
 
 #include "plan.h"
 
-#define TUNE(name, fallback) (getenv(name) ? atoi(getenv(name)) : (fallback))
+/* A dozen columns of a tile fit the first-level cache, and some hundreds the second. */
+enum { TILE_ROWS = 2048 / sizeof(real) };
 
 typedef struct {
     Plan plan;
-    count tile_rows;
     Columns buffer, scratch;
     Totals totals;
     double *bounds;
@@ -52,11 +52,14 @@ static void run_product(Sweep *sweep, Columns tile, count rows) {
     }
     count above = smaller(diagonal, left.width), through = smaller(diagonal + extended, left.width);
     Columns U = slice(right, 0, extended), X = slice(right, extended, right.width - extended);
-    if (above) add_extended_products(slice(left, 0, above), U, rows, diagonal, sweep->totals, sweep->bounds, ahead);
+    if (above) add_extended_products(slice(left, 0, above), U, rows, sweep->totals, sweep->bounds, ahead);
     if (above) add_products(slice(left, 0, above), X, rows, diagonal, totals_at(sweep->totals, 0, extended), ahead);
-    if (through > above)
-        add_extended_products(slice(left, above, through - above), right, rows, 0, totals_at(sweep->totals, above, 0),
-                              sweep->bounds, ahead);
+    if (through > above) {
+        Columns shared = slice(left, above, through - above);
+        add_extended_gram(shared, U, rows, totals_at(sweep->totals, above, 0), ahead);
+        if (X.width)
+            add_extended_products(shared, X, rows, totals_at(sweep->totals, above, extended), sweep->bounds, ahead);
+    }
     if (left.width > through)
         add_products(slice(left, through, left.width - through), X, rows, 0,
                      totals_at(sweep->totals, through, extended), ahead);
@@ -99,13 +102,16 @@ static void aim_lookahead(Sweep *sweep, count first_row, count rows, int pace) {
 static void run_tiles(Sweep *sweep) {
     const Plan *plan = &sweep->plan;
     const Header *header = &plan->header;
-    int in_place = header->parts == 1 && !TUNE("T_PACK", 0);
-    int pace = TUNE("T_PACE", 1024) * plan->columns_in_use * header->parts * VECTOR_BYTES / CACHE_LINE / larger(1, plan->operations);
-    pace = smaller(pace, 1024);
-    count lead = TUNE("T_PEEL", 1) ? (-(uintptr_t)header->panel % CACHE_LINE) / sizeof(real) : 0;
+    count stride_bytes = header->stride * sizeof(real), real_columns = plan->columns_in_use * header->parts;
+    int in_place = header->parts == 1;
+    int pace = smaller(1024, 1 + 1024 * real_columns * VECTOR_BYTES / CACHE_LINE / larger(1, plan->operations));
+    /* A short first tile puts all later ones on cache lines, where the caller's array allows it. */
+    int can_align = in_place && stride_bytes % CACHE_LINE == 0 && header->rows > 4 * TILE_ROWS;
+    count lead = can_align ? -(uintptr_t)header->panel % CACHE_LINE / sizeof(real) : 0;
+
     for (count first_row = 0, rows; first_row < header->rows; first_row += rows) {
-        rows = smaller(first_row == 0 && lead ? lead : sweep->tile_rows, header->rows - first_row);
-        aim_lookahead(sweep, first_row + rows, smaller(sweep->tile_rows, header->rows - first_row - rows), pace);
+        rows = smaller(first_row == 0 && lead ? lead : TILE_ROWS, header->rows - first_row);
+        aim_lookahead(sweep, first_row + rows, smaller(TILE_ROWS, header->rows - first_row - rows), pace);
         int packed = !in_place || rows % ROW_STEP;
         Columns tile = sweep->buffer;
         if (packed) pack(sweep, first_row, rows);
@@ -153,10 +159,9 @@ EXPORT int sweep(const char *program, int limbs, double *out) {
     Sweep sweep;
     if (!read_plan(program, &sweep.plan)) return 0;
     const Plan *plan = &sweep.plan;
-    sweep.tile_rows = TUNE("T_ROWS", 256) * 8 / sizeof(real);
 
     /* An odd number of cache lines between columns spreads them over all cache sets. */
-    count stride = sweep.tile_rows + CACHE_LINE / sizeof(real), totals_stride = length(plan->header.right) + 4;
+    count stride = TILE_ROWS + CACHE_LINE / sizeof(real), totals_stride = length(plan->header.right) + 4;
     count totals = length(plan->header.left) * totals_stride * sizeof(double);
     count buffer = length(plan->span) * stride * sizeof(real), scratch = plan->scratch_columns * stride * sizeof(real);
     count bounds = totals_stride * sizeof(double), work = 8 * plan->scratch_columns * sizeof(wide);

@@ -90,9 +90,12 @@ INLINE void add_to_totals(Totals at, const quad *high, const quad *low) {
 /* totals += left' * right. Entries (i, j) with j < i - diagonal may be skipped, as mirror images. */
 void add_products(Columns left, Columns right, count rows, count diagonal, Totals totals, Lookahead *ahead);
 
-/* The same in the square of the working precision. `bounds` has room for right.width + 4 numbers. */
-void add_extended_products(Columns left, Columns right, count rows, count diagonal, Totals totals, double *bounds,
-                           Lookahead *ahead);
+/* totals += left' * right to some tens of u^2, relative to the norms. `bounds` has room for right.width numbers. */
+void add_extended_products(Columns left, Columns right, count rows, Totals totals, double *bounds, Lookahead *ahead);
+
+/* The same to about u^2, at twice the cost, for left and right that start at the same column. Entries
+ * below the diagonal may be skipped. */
+void add_extended_gram(Columns left, Columns right, count rows, Totals totals, Lookahead *ahead);
 
 /* Lays out row-major C (against x width) and, unless NULL, upper triangular R for apply_update.
  * `packed` has room for (against + width) * width numbers. */

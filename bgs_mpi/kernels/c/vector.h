@@ -132,3 +132,23 @@ INLINE void sum_lanes(const wide v[4], quad *sums) {
     *sums = (quad){v[0][0], v[1][0], v[2][0], v[3][0]} + (quad){v[0][1], v[1][1], v[2][1], v[3][1]};
 #endif
 }
+
+/* Vectors in the square of the working precision. For float, hi is enough and lo stays zero. */
+typedef struct {
+    wide hi, lo;
+} extended;
+
+INLINE extended exact_sum(wide a, wide b) {
+    wide sum = a + b, from_b = sum - a;
+    return (extended){sum, SINGLE ? (wide){0} : (a - (sum - from_b)) + (b - from_b)};
+}
+
+/* sum + a * b, left unnormalized: after cancellation the low part may be the larger one. */
+INLINE extended add_exact_product(extended sum, wide a, wide b) {
+    if (SINGLE) return (extended){multiply_add_wide(a, b, sum.hi), sum.lo};
+    /* A two-sum, in which one fused operation recovers the product's own rounding error as well. */
+    wide total = sum.hi + a * b, from_product = total - sum.hi;
+    wide error = (sum.hi - (total - from_product)) + fused(a, b, -from_product);
+    /* A multiplication by one shares the work out, where adders and multipliers are separate units. */
+    return (extended){total, multiply_add_wide(error, splat_wide(1), sum.lo)};
+}

@@ -1,0 +1,44 @@
+/* Mirrors updates of the panel V in the small, row-major matrix R, so that the product V R stays the same.
+ * Nothing is fused or summed across lanes, so all instruction sets give the same bits. */
+#include "plan.h"
+
+/* row += weight * other. A complex weight is the top row of its 2 x 2 block, with entries `step` apart. */
+INLINE void add_multiple(real *restrict row, const double *weight, count step, const real *restrict other, Range live,
+                         count parts) {
+    real a = (real)weight[0], b = parts == 2 ? (real)weight[step] : 0;
+    if (parts == 1) {
+        for (count j = live.start; j < live.stop; j++) row[j] += a * other[j];
+        return;
+    }
+    /* Two loops, or the compiler would find a complex product here, and fuse it. */
+    for (count j = live.start; j < live.stop; j++) row[j] += a * other[j];
+    for (count j = live.start; j < live.stop; j += 2) row[j] += -b * other[j + 1], row[j + 1] += b * other[j];
+}
+
+INLINE Range nonzero_part(const real *row, Range live, count parts) {
+    while (length(live) && row[live.start] == 0 && row[live.start + parts - 1] == 0) live.start += parts;
+    while (length(live) && row[live.stop - 1] == 0 && row[live.stop - parts] == 0) live.stop -= parts;
+    return live;
+}
+
+/* R[against] += C R[target], and R[target] = T R[target], where T is the update's triangular matrix. */
+static void mirror_update(real *R, count stride, count parts, Source source) {
+    Update update = source.update;
+    count width = length(update.target), limbs = update.kind == SOLVE_EXTENDED ? 2 : 1;
+    real *against = R + update.against.start / parts * stride, *target = R + update.target.start / parts * stride;
+    for (count k = 0; k < width; k += parts) {
+        real *row = target + k / parts * stride;
+        Range live = nonzero_part(row, update.live, parts);
+        for (count i = 0; i < length(update.against); i += parts)
+            add_multiple(against + i / parts * stride, source.C + i * width + k, 1, row, live, parts);
+        if (update.kind == SUBTRACT) continue;
+        for (count i = 0; i < k; i += parts)
+            add_multiple(target + i / parts * stride, source.R + limbs * (i * width + k), limbs, row, live, parts);
+        for (count j = live.start; j < live.stop; j++) row[j] *= (real)source.R[limbs * (k * width + k)];
+    }
+}
+
+/* `updates` are laid out as in a program, and `stride` is in reals. */
+EXPORT void mirror(real *R, int64_t stride, int64_t parts, const char *updates, int64_t number) {
+    while (number--) mirror_update(R, stride, parts, next_update(&updates));
+}
