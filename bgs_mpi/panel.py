@@ -120,7 +120,8 @@ class Panel:
         """V[:, left]ᴴ V[:, right], in one pass over V with the queued updates and one Allreduce. Collective.
 
         `left` may neither start nor end after `right`. With `extended`, the result belongs to self.extended, and
-        every product that involves one of that many first columns of `right` is accurate to u².
+        every product that involves one of that many first columns of `right` is accurate to u². Columns of `left`
+        that come before `right` must then be finished ones.
         """
         precision = self.extended if extended else self.working
         queue, self._queue = self._queue, []

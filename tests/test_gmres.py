@@ -273,6 +273,7 @@ def test_a_callback_that_raises_on_one_rank(comm):
     [
         ({"A": np.eye(3)}, "rows"),
         ({"A": "A"}, "dtype"),
+        ({"A": sp.csr_array(([1.0], [9], [0, 1, 1, 1, 1]), shape=(4, 4))}, "indices"),
         ({"M": sp.csr_array(np.full((4, 4), np.inf))}, "M is not finite"),
         ({"b": np.full(4, np.nan)}, "b is not finite"),
         ({"x0": np.ones(5)}, "x0"),

@@ -4,6 +4,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+import scipy.sparse
 from checks import DTYPES, G, conditioned, needs_qd
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -12,6 +13,7 @@ from bgs_mpi.kernels import kernels_for
 from bgs_mpi.kernels.double_double import DoubleDouble
 from bgs_mpi.kernels.libraries import runnable_instruction_sets
 from bgs_mpi.kernels.native import NativeKernels
+from bgs_mpi.kernels.sparse import SquareSparse
 
 U2 = 2.0**-106
 NOTHING = range(0)
@@ -70,6 +72,7 @@ def test_error_free_transformations_survived_the_compiler(kernels):
 @each_isa
 def test_only_products_with_the_marked_columns_need_to_be_extended(isa):
     V = cancelling(301, 9)
+    V[:, :4] /= np.linalg.norm(V[:, :4], axis=0)
     M = value(NativeKernels(DOUBLE, isa).sweep(V, [], range(9), range(4, 9), 2)[:, :, 0])
     norms = np.linalg.norm(V, axis=0)
     error = size(M - (exact(V).T @ exact(V))[:, 4:]) / np.outer(norms, norms[4:])
@@ -210,3 +213,16 @@ def test_take_copies_any_layout_and_finds_sizes(isa, dtype, view):
     sizes = NativeKernels(V.dtype, isa).take(V, X)
     np.testing.assert_array_equal(V, X)
     np.testing.assert_array_equal(sizes, np.maximum(abs(X.real), abs(X.imag)).max(axis=0))
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("order", [0, 1, 5, 131])
+@pytest.mark.parametrize("banded", [False, True])
+def test_sparse_product_with_repeated_entries(dtype, order, banded):
+    i, j = np.indices((order, order))
+    A = G(order, order) * (np.isin(j - i, [-9, 0, 1, 4]) if banded else G(order, order, 1) > 1)
+    once = scipy.sparse.csr_array(A)
+    twice = scipy.sparse.csr_array((np.repeat(once.data, 2), np.repeat(once.indices, 2), 2 * once.indptr), A.shape)
+    X, out = G(order, 6, 2, dtype), np.full((order, 6), np.nan, dtype, order="F")
+    SquareSparse(twice).multiply(X, out)
+    np.testing.assert_allclose(out, 2 * A @ X, atol=1e-13)

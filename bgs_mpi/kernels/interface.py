@@ -34,6 +34,7 @@ class Kernels(Protocol):
 
         `left` neither starts nor ends after `right`. Products that involve one of the first `extended` columns of
         `right` are accurate to u², and then the whole result is in u²: double-double is indexed [i, j, part, limb].
+        For that, the columns of `left` that come before `right` must be this rank's parts of unit vectors.
         """
 
     def combine(self, V: np.ndarray, target: range, source: range, C: np.ndarray) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from bgs_mpi.comm import Communicator
+from bgs_mpi.kernels.sparse import SquareSparse
 
 
 class Halo:
@@ -43,13 +44,12 @@ class SparseRows:
         self._boundary, boundary_rows = np.unique(row_of_entry, return_inverse=True)
         shape = (len(self._boundary), len(needed))
         self._foreign = scipy.sparse.csr_array((rows.data[foreign], (boundary_rows, columns)), shape=shape)
-        self._own = rows if last - first == rows.shape[1] else rows[:, first:last]
+        self._own = SquareSparse(rows if last - first == rows.shape[1] else rows[:, first:last])
         self._halo = Halo(needed, starts, comm)
 
     def apply(self, X: np.ndarray, out: np.ndarray) -> None:
         fetched = self._halo.fetch(X)
-        for j in range(X.shape[1]):
-            out[:, j] = self._own @ X[:, j]
+        self._own.multiply(X, out)
         if len(fetched):
             out[self._boundary] += self._foreign @ fetched
 

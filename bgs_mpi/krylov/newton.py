@@ -58,6 +58,8 @@ class NewtonBasis:
     def generate(self, operator: Operator, start: np.ndarray, out: np.ndarray) -> np.ndarray:
         """Fill `out` with k₁ … k_s from k₀ = start. Returns B, with A [k₀ … k_{s−1}] = [k₀ … k_s] B."""
         s, scale, real = out.shape[1], self._scale, out.dtype.kind != "c"
+        if abs(math.log2(scale)) * s < 100:
+            scale = 1.0  # γ only keeps the powers in range, and costs a pass over each
         vectors = [start, *(out[:, i : i + 1] for i in range(s))]
         axpy = get_blas_funcs("axpy", dtype=out.dtype)
         B = np.zeros((s + 1, s), out.dtype)
@@ -69,5 +71,6 @@ class NewtonBasis:
             operator.apply(vectors[i], vectors[i + 1])
             for j in np.flatnonzero(B[: i + 1, i]) if len(out) else ():
                 axpy(vectors[j][:, 0], out[:, i], a=-B[j, i])
-            vectors[i + 1] *= 1 / scale
+            if scale != 1:
+                vectors[i + 1] *= 1 / scale
         return B

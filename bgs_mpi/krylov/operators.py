@@ -76,6 +76,12 @@ class Function:
             out[...] = 0
 
 
+def _is_well_formed(rows: Any) -> bool:
+    """SciPy builds a matrix from index arrays without looking at them."""
+    inside = rows.indices.min(initial=0) >= 0 and rows.indices.max(initial=-1) < rows.shape[1]
+    return bool(inside and (np.diff(rows.indptr) >= 0).all())
+
+
 class Given:
     """An operator as the caller gave it, checked on this rank only."""
 
@@ -92,6 +98,8 @@ class Given:
             raise InputError(f"{name} has shape {rows.shape}, but b has {local_rows} rows")
         dtype = np.result_type(arguments.working_dtype(rows.dtype, name), np.float64)
         self._value = scipy.sparse.csr_array(rows, dtype=dtype) if sparse else rows.astype(dtype, copy=False)
+        if sparse and not _is_well_formed(self._value):
+            raise InputError(f"{name} has indices outside its shape {rows.shape}")
         if not np.isfinite(self._value.data if sparse else self._value).all():
             raise InputError(f"{name} is not finite: it holds NaN or infinity")
         self.is_complex, self.columns = dtype.kind == "c", rows.shape[1]

@@ -3,38 +3,36 @@
  * For float that is double. For double it is an offset accumulator: the sum starts at a power of two
  * that is at least twice any partial sum. Adding a product then rounds to a fixed grid, the step taken
  * is an exact difference, and one more fused operation recovers what was rounded away. That is four
- * operations a term instead of ten, for an error of some tens of u^2 times the norms in one stretch. */
+ * operations a term instead of ten, for an error of some tens of u^2 times the two norms. */
 #include "tile.h"
 
 enum { MOST_LEFT = REGISTERS == 32 ? 3 : SINGLE ? 2 : 1, MOST_RIGHT = 4 };
 /* The error grows with the number of terms that a lane takes between restarts. */
 enum { STRETCH = (SINGLE ? 256 : 32) * WIDE_LANES };
 
-/* A power of two above the square root of x. */
+/* A power of two above the square root of x, with room to spare for a "unit" vector that is a little longer. */
 INLINE double root_bound(double x) {
     uint64_t bits;
-    x *= 1 + 0x1p-40;
+    x *= 1 + 0x1p-6;
     memcpy(&bits, &x, sizeof bits);
     bits = ((bits >> 52 & 0x7ff) + 1025) / 2 << 52;
     memcpy(&x, &bits, sizeof x);
     return x;
 }
 
-/* Powers of two above the norms of up to four columns. */
-INLINE void bound_norms(const int width, Columns columns, count rows, double *bounds) {
-    if (SINGLE) return;
-    wide even[4] = {{0}}, odd[4] = {{0}};
-    for (count row = 0; row < rows; row += 2 * WIDE_LANES) {
-        UNROLLED for (int j = 0; j < width; j++) {
-            const real *at = columns.first + j * columns.stride + row;
-            wide x = load_wide(at), y = load_wide(at + WIDE_LANES);
-            even[j] = multiply_add_wide(x, x, even[j]);
-            odd[j] = multiply_add_wide(y, y, odd[j]);
+void bound_norms(Columns columns, count rows, double *bounds) {
+    for (count j = 0; !SINGLE && j < columns.width; j++) {
+        wide sums[4] = {{0}};
+        for (count row = 0; row < rows; row += 4 * WIDE_LANES) {
+            UNROLLED for (int v = 0; v < 4; v++) {
+                wide x = load_wide(columns.first + j * columns.stride + row + v * WIDE_LANES);
+                sums[v] = multiply_add_wide(x, x, sums[v]);
+            }
         }
+        quad parts;
+        sum_lanes(sums, &parts);
+        bounds[j] = root_bound(parts[0] + parts[1] + parts[2] + parts[3]);
     }
-    quad squares;
-    sum_lanes((wide[4]){even[0] + odd[0], even[1] + odd[1], even[2] + odd[2], even[3] + odd[3]}, &squares);
-    UNROLLED for (int j = 0; j < width; j++) bounds[j] = root_bound(squares[j]);
 }
 
 INLINE wide offset(const double *left_bound, const double *right_bound) {
@@ -83,33 +81,27 @@ INLINE void product_block(const int lefts, const int rights, Columns left, Colum
     }
 }
 
-INLINE void product_row(const int lefts, Columns left, Columns right, count rows, Totals totals,
-                        const double *right_bounds, Lookahead *ahead) {
-    double left_bounds[MOST_LEFT];
-    bound_norms(lefts, left, rows, left_bounds);
-    for (count j = 0, rights; j < right.width; j += rights) {
-        rights = next_group(right.width - j, MOST_RIGHT);
-        UNROLLED for (int size = 1; size <= MOST_RIGHT; size++)
-            if (size == rights)
-                product_block(lefts, size, left, slice(right, j, size), rows, left_bounds, right_bounds + j,
-                              totals_at(totals, 0, j), ahead);
+INLINE void product_row(const int lefts, Columns left, Columns right, count rows, const double *left_bounds,
+                        const double *right_bounds, Totals totals, Lookahead *ahead) {
+    for (; rows > 0; rows -= STRETCH, left.first += STRETCH, right.first += STRETCH) {
+        for (count j = 0, rights; j < right.width; j += rights) {
+            rights = next_group(right.width - j, MOST_RIGHT);
+            UNROLLED for (int size = 1; size <= MOST_RIGHT; size++)
+                if (size == rights)
+                    product_block(lefts, size, left, slice(right, j, size), smaller(rows, STRETCH), left_bounds,
+                                  right_bounds + j, totals_at(totals, 0, j), ahead);
+        }
     }
 }
 
-static void add_stretch(Columns left, Columns right, count rows, Totals totals, double *bounds, Lookahead *ahead) {
-    count j = 0;
-    for (; j + 4 <= right.width; j += 4) bound_norms(4, slice(right, j, 4), rows, bounds + j);
-    for (; j < right.width; j++) bound_norms(1, slice(right, j, 1), rows, bounds + j);
-
+void add_extended_products(Columns left, Columns right, count rows, const double *left_bounds,
+                           const double *right_bounds, Totals totals, Lookahead *ahead) {
+    static const double ones[] = {1, 1, 1};
     for (count i = 0, lefts; i < left.width; i += lefts) {
         lefts = next_group(left.width - i, MOST_LEFT);
         UNROLLED for (int size = 1; size <= MOST_LEFT; size++)
             if (size == lefts)
-                product_row(size, slice(left, i, size), right, rows, totals_at(totals, i, 0), bounds, ahead);
+                product_row(size, slice(left, i, size), right, rows, left_bounds ? left_bounds + i : ones, right_bounds,
+                            totals_at(totals, i, 0), ahead);
     }
-}
-
-void add_extended_products(Columns left, Columns right, count rows, Totals totals, double *bounds, Lookahead *ahead) {
-    for (; rows > 0; rows -= STRETCH, left.first += STRETCH, right.first += STRETCH)
-        add_stretch(left, right, smaller(rows, STRETCH), totals, bounds, ahead);
 }

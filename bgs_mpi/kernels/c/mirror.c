@@ -4,15 +4,11 @@
 
 /* row += weight * other. A complex weight is the top row of its 2 x 2 block, with entries `step` apart. */
 INLINE void add_multiple(real *restrict row, const double *weight, count step, const real *restrict other, Range live,
-                         count parts) {
+                         const count parts) {
     real a = (real)weight[0], b = parts == 2 ? (real)weight[step] : 0;
-    if (parts == 1) {
-        for (count j = live.start; j < live.stop; j++) row[j] += a * other[j];
-        return;
-    }
     /* Two loops, or the compiler would find a complex product here, and fuse it. */
     for (count j = live.start; j < live.stop; j++) row[j] += a * other[j];
-    for (count j = live.start; j < live.stop; j += 2) row[j] += -b * other[j + 1], row[j + 1] += b * other[j];
+    for (count j = live.start; parts == 2 && j < live.stop; j += 2) row[j] += -b * other[j + 1], row[j + 1] += b * other[j];
 }
 
 INLINE Range nonzero_part(const real *row, Range live, count parts) {
@@ -22,7 +18,7 @@ INLINE Range nonzero_part(const real *row, Range live, count parts) {
 }
 
 /* R[against] += C R[target], and R[target] = T R[target], where T is the update's triangular matrix. */
-static void mirror_update(real *R, count stride, count parts, Source source) {
+INLINE void mirror_update(real *R, count stride, const count parts, Source source) {
     Update update = source.update;
     count width = length(update.target), limbs = update.kind == SOLVE_EXTENDED ? 2 : 1;
     real *against = R + update.against.start / parts * stride, *target = R + update.target.start / parts * stride;
@@ -40,5 +36,8 @@ static void mirror_update(real *R, count stride, count parts, Source source) {
 
 /* `updates` are laid out as in a program, and `stride` is in reals. */
 EXPORT void mirror(real *R, int64_t stride, int64_t parts, const char *updates, int64_t number) {
-    while (number--) mirror_update(R, stride, parts, next_update(&updates));
+    while (number--) {
+        if (parts == 1) mirror_update(R, stride, 1, next_update(&updates));
+        else mirror_update(R, stride, 2, next_update(&updates));
+    }
 }

@@ -72,8 +72,8 @@ int read_plan(const char *program, Plan *plan) {
         plan->operations += update_operations(update);
     }
 
-    for (count j = plan->span.start; j < plan->span.stop; j += header->parts)
-        if (plan->use[j - plan->span.start])
-            plan->columns[plan->columns_in_use++] = (uintptr_t)(header->panel + j / header->parts * header->stride);
+    const real *column = header->panel + plan->span.start / header->parts * header->stride;
+    for (count j = 0; j < span; j += header->parts, column += header->stride)
+        if (plan->use[j]) plan->columns[plan->columns_in_use++] = (uintptr_t)column;
     return 1;
 }

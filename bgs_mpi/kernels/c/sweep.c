@@ -5,6 +5,8 @@
 
 /* A dozen columns of a tile fit the first-level cache, and some hundreds the second. */
 enum { TILE_ROWS = 2048 / sizeof(real) };
+/* Fewer bytes than this are still in cache from the last sweep, and need no fetching ahead. */
+enum { CACHED_BYTES = 1 << 20 };
 
 typedef struct {
     Plan plan;
@@ -40,7 +42,7 @@ static void run_step(Sweep *sweep, const Step *step, Columns tile, count rows) {
         for (count i = 0; i < rows; i++) target.first[j * target.stride + i] = -scratch.first[j * scratch.stride + i];
 }
 
-/* With right = [U X] and U the extended columns, every product that involves U is extended. */
+/* With left = [Q U X] or a start of it, right = [U X] and U the extended columns, every product that involves U is extended. */
 static void run_product(Sweep *sweep, Columns tile, count rows) {
     const Header *header = &sweep->plan.header;
     Columns left = select_columns(sweep, tile, header->left), right = select_columns(sweep, tile, header->right);
@@ -51,44 +53,49 @@ static void run_product(Sweep *sweep, Columns tile, count rows) {
         return;
     }
     count above = smaller(diagonal, left.width), through = smaller(diagonal + extended, left.width);
+    Columns Q = slice(left, 0, above), left_of_U = slice(left, above, through - above);
     Columns U = slice(right, 0, extended), X = slice(right, extended, right.width - extended);
-    if (above) add_extended_products(slice(left, 0, above), U, rows, sweep->totals, sweep->bounds, ahead);
-    if (above) add_products(slice(left, 0, above), X, rows, diagonal, totals_at(sweep->totals, 0, extended), ahead);
-    if (through > above) {
-        Columns shared = slice(left, above, through - above);
-        add_extended_gram(shared, U, rows, totals_at(sweep->totals, above, 0), ahead);
-        if (X.width)
-            add_extended_products(shared, X, rows, totals_at(sweep->totals, above, extended), sweep->bounds, ahead);
-    }
-    if (left.width > through)
-        add_products(slice(left, through, left.width - through), X, rows, 0,
-                     totals_at(sweep->totals, through, extended), ahead);
+    Totals totals = sweep->totals;
+    double *bounds = sweep->bounds;
+    if (Q.width || X.width) bound_norms(right, rows, bounds);
+    add_extended_gram(left_of_U, U, rows, totals_at(totals, above, 0), ahead);
+    add_extended_products(left_of_U, X, rows, bounds, bounds + extended, totals_at(totals, above, extended), ahead);
+    add_extended_products(Q, U, rows, NULL, bounds, totals, ahead);
+    add_products(Q, X, rows, diagonal, totals_at(totals, 0, extended), ahead);
+    add_products(slice(left, through, left.width - through), X, rows, 0, totals_at(totals, through, extended), ahead);
 }
 
-/* Copies rows into the buffer, real and imaginary parts apart, and pads them with zeros. */
-static void pack(const Sweep *sweep, count first_row, count rows) {
+static void run_tile(Sweep *sweep, Columns tile, count rows) {
+    for (count i = 0; i < sweep->plan.header.updates; i++) run_step(sweep, sweep->plan.steps + i, tile, rows);
+    if (length(sweep->plan.header.right)) run_product(sweep, tile, rows);
+}
+
+/* Copies rows of the panel to the buffer from its row `at` on, real and imaginary parts apart; or back. */
+INLINE void transfer(const Sweep *sweep, Range rows, count at, const int back) {
     const Plan *plan = &sweep->plan;
-    count parts = plan->header.parts, stride = sweep->buffer.stride, padding = round_up(rows, ROW_STEP) - rows;
-    for (count j = 0; j < length(plan->span); j += parts) {
-        if (plan->use[j] == UNUSED) continue;
-        const real *restrict from = plan->header.panel + (plan->span.start + j) / parts * plan->header.stride + first_row * parts;
-        real *restrict to = sweep->buffer.first + j * stride;
-        if (parts == 1) memcpy(to, from, rows * sizeof(real));
-        else for (count i = 0; i < rows; i++) to[i] = from[2 * i], to[stride + i] = from[2 * i + 1];
-        for (count part = 0; padding && part < parts; part++) memset(to + part * stride + rows, 0, padding * sizeof(real));
+    count parts = plan->header.parts, stride = sweep->buffer.stride, n = length(rows);
+    for (count j = 0; n && j < length(plan->span); j += parts) {
+        if (plan->use[j] < (back ? WRITTEN : READ)) continue;
+        count column = parts == 1 ? plan->span.start + j : (plan->span.start + j) / 2;
+        real *restrict panel = plan->header.panel + column * plan->header.stride + rows.start * parts;
+        real *restrict buffer = sweep->buffer.first + j * stride + at;
+        if (parts == 1 && back) memcpy(panel, buffer, n * sizeof(real));
+        else if (parts == 1) memcpy(buffer, panel, n * sizeof(real));
+        else if (back) for (count i = 0; i < n; i++) panel[2 * i] = buffer[i], panel[2 * i + 1] = buffer[stride + i];
+        else for (count i = 0; i < n; i++) buffer[i] = panel[2 * i], buffer[stride + i] = panel[2 * i + 1];
     }
 }
 
-static void unpack(const Sweep *sweep, count first_row, count rows) {
-    const Plan *plan = &sweep->plan;
-    count parts = plan->header.parts, stride = sweep->buffer.stride;
-    for (count j = 0; j < length(plan->span); j += parts) {
-        if (plan->use[j] != WRITTEN) continue;
-        real *restrict to = plan->header.panel + (plan->span.start + j) / parts * plan->header.stride + first_row * parts;
-        const real *restrict from = sweep->buffer.first + j * stride;
-        if (parts == 1) memcpy(to, from, rows * sizeof(real));
-        else for (count i = 0; i < rows; i++) to[2 * i] = from[i], to[2 * i + 1] = from[stride + i];
-    }
+/* Two runs of rows as one tile in the buffer, padded with zeros. */
+static void run_in_buffer(Sweep *sweep, Range first, Range second) {
+    count used = length(first) + length(second), rows = round_up(used, ROW_STEP);
+    for (count j = 0; used < rows && j < sweep->buffer.width; j++)
+        memset(sweep->buffer.first + j * sweep->buffer.stride + rows - ROW_STEP, 0, ROW_STEP * sizeof(real));
+    transfer(sweep, first, 0, 0);
+    transfer(sweep, second, length(first), 0);
+    if (rows) run_tile(sweep, sweep->buffer, rows);
+    transfer(sweep, first, 0, 1);
+    transfer(sweep, second, length(first), 1);
 }
 
 static void aim_lookahead(Sweep *sweep, count first_row, count rows, int pace) {
@@ -99,48 +106,51 @@ static void aim_lookahead(Sweep *sweep, count first_row, count rows, int pace) {
                                plan->columns + plan->columns_in_use - 1, offset, bytes, rows ? pace : 0};
 }
 
+/* Real tiles are worked on where they lie. Rows before the first cache line, and those that fill no
+ * kernel at the end, go through the buffer together. */
 static void run_tiles(Sweep *sweep) {
     const Plan *plan = &sweep->plan;
     const Header *header = &plan->header;
-    count stride_bytes = header->stride * sizeof(real), real_columns = plan->columns_in_use * header->parts;
-    int in_place = header->parts == 1;
-    int pace = smaller(1024, 1 + 1024 * real_columns * VECTOR_BYTES / CACHE_LINE / larger(1, plan->operations));
-    /* A short first tile puts all later ones on cache lines, where the caller's array allows it. */
-    int can_align = in_place && stride_bytes % CACHE_LINE == 0 && header->rows > 4 * TILE_ROWS;
-    count lead = can_align ? -(uintptr_t)header->panel % CACHE_LINE / sizeof(real) : 0;
+    count lines = plan->columns_in_use * header->parts * 1024 * VECTOR_BYTES / CACHE_LINE;
+    int pace = smaller(1024, 1 + lines / larger(1, plan->operations));
+    if (plan->columns_in_use * header->parts * header->rows * sizeof(real) < CACHED_BYTES) pace = 0;
+    int worth_aligning = header->parts == 1 && header->stride * sizeof(real) % CACHE_LINE == 0 && header->rows > 4 * TILE_ROWS;
+    count start = worth_aligning ? -(uintptr_t)header->panel % CACHE_LINE / sizeof(real) : 0;
+    count stop = header->rows - (header->rows - start) % ROW_STEP;
 
-    for (count first_row = 0, rows; first_row < header->rows; first_row += rows) {
-        rows = smaller(first_row == 0 && lead ? lead : TILE_ROWS, header->rows - first_row);
-        aim_lookahead(sweep, first_row + rows, smaller(TILE_ROWS, header->rows - first_row - rows), pace);
-        int packed = !in_place || rows % ROW_STEP;
-        Columns tile = sweep->buffer;
-        if (packed) pack(sweep, first_row, rows);
-        else tile = (Columns){header->panel + plan->span.start * header->stride + first_row, header->stride, tile.width};
-        for (count i = 0; i < header->updates; i++) run_step(sweep, plan->steps + i, tile, round_up(rows, ROW_STEP));
-        if (length(header->right)) run_product(sweep, tile, round_up(rows, ROW_STEP));
-        if (packed) unpack(sweep, first_row, rows);
+    for (count row = start; row < stop; row += TILE_ROWS) {
+        count rows = smaller(TILE_ROWS, stop - row);
+        aim_lookahead(sweep, row + rows, smaller(TILE_ROWS, stop - row - rows), pace);
+        Columns in_place = {header->panel + row, header->stride, plan->span.stop};
+        if (header->parts == 1) run_tile(sweep, slice(in_place, plan->span.start, length(plan->span)), rows);
+        else run_in_buffer(sweep, (Range){row, row + rows}, (Range){0, 0});
     }
+    sweep->ahead = (Lookahead){0};
+    run_in_buffer(sweep, (Range){0, start}, (Range){stop, header->rows});
 }
 
 /* A real product; below the diagonal of the part that left and right share, its mirror image. */
-static dd total(const Sweep *sweep, count i, count j) {
+INLINE dd total(const Sweep *sweep, count i, count j) {
     count diagonal = sweep->plan.header.right.start - sweep->plan.header.left.start;
     Totals at = j < i - diagonal ? totals_at(sweep->totals, j + diagonal, i - diagonal) : totals_at(sweep->totals, i, j);
     return two_sum(*at.hi, *at.lo);
 }
 
-static void write_product(const Sweep *sweep, int limbs, double *out) {
+INLINE double *put(double *out, dd entry, int limbs) {
+    *out++ = entry.hi;
+    if (limbs == 2) *out++ = entry.lo;
+    return out;
+}
+
+static void write_product(const Sweep *sweep, int limbs, double *restrict out) {
     const Header *header = &sweep->plan.header;
     for (count i = 0; i < length(header->left); i += header->parts) {
         for (count j = 0; j < length(header->right); j += header->parts) {
-            dd entry[2] = {total(sweep, i, j)};
-            if (header->parts == 2) {
-                entry[0] = dd_add(entry[0], total(sweep, i + 1, j + 1));
-                entry[1] = dd_add(total(sweep, i, j + 1), dd_negate(total(sweep, i + 1, j)));
-            }
-            for (count part = 0; part < header->parts; part++) {
-                *out++ = entry[part].hi;
-                if (limbs == 2) *out++ = entry[part].lo;
+            if (header->parts == 1) {
+                out = put(out, total(sweep, i, j), limbs);
+            } else {
+                out = put(out, dd_add(total(sweep, i, j), total(sweep, i + 1, j + 1)), limbs);
+                out = put(out, dd_add(total(sweep, i, j + 1), dd_negate(total(sweep, i + 1, j))), limbs);
             }
         }
     }

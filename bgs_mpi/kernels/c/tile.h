@@ -90,8 +90,13 @@ INLINE void add_to_totals(Totals at, const quad *high, const quad *low) {
 /* totals += left' * right. Entries (i, j) with j < i - diagonal may be skipped, as mirror images. */
 void add_products(Columns left, Columns right, count rows, count diagonal, Totals totals, Lookahead *ahead);
 
-/* totals += left' * right to some tens of u^2, relative to the norms. `bounds` has room for right.width numbers. */
-void add_extended_products(Columns left, Columns right, count rows, Totals totals, double *bounds, Lookahead *ahead);
+/* Powers of two above the norms of the columns. */
+void bound_norms(Columns columns, count rows, double *bounds);
+
+/* totals += left' * right to some tens of u^2, relative to the bounds. Without left bounds, the left
+ * columns must be parts of unit vectors. */
+void add_extended_products(Columns left, Columns right, count rows, const double *left_bounds,
+                           const double *right_bounds, Totals totals, Lookahead *ahead);
 
 /* The same to about u^2, at twice the cost, for left and right that start at the same column. Entries
  * below the diagonal may be skipped. */

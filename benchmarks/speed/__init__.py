@@ -1,0 +1,1 @@
+"""Speed against SLEPc, PETSc, BLAS and LAPACK. Start it with `make bench`."""
