@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bgs_mpi import arguments, scaling
+from bgs_mpi import arguments, scaling, sketching
 from bgs_mpi.agreement import Agreement, ScalingNeeded
 from bgs_mpi.calls import library_call
 from bgs_mpi.comm import Communicator
@@ -140,7 +140,8 @@ def factorize(
             agreement.ride()
 
         communicator.stats.backend = kernels.name
-        settings = Settings(INTRA[intra], lone_block=s == n)
+        sketch = check and s == n and sketching.pays(agreement.rows, n, communicator.size)
+        settings = Settings(INTRA[intra], lone_block=s == n, sketch=sketch)
         exponents = agreement.scale(V, sizes)
         try:
             _orthogonalize(METHODS[method](panel, settings), n, s, progress)

@@ -15,6 +15,7 @@ from bgs_mpi.kernels import Arithmetic, Kernels, Matrix, Update
 
 NOTHING = range(0)
 CACHE_LINE = 64
+LONGEST_COLUMN = 2.0
 
 
 def allocate(rows: int, columns: int, dtype: np.dtype) -> np.ndarray:
@@ -26,7 +27,7 @@ def allocate(rows: int, columns: int, dtype: np.dtype) -> np.ndarray:
 
 
 class Panel:
-    """Columns are given as ranges. Only inner() communicates."""
+    """Columns are given as ranges. Only inner() and try_to_normalize() communicate."""
 
     def __init__(self, V: np.ndarray, comm: Communicator, kernels: Kernels) -> None:
         self.comm, self.kernels = comm, kernels
@@ -127,6 +128,36 @@ class Panel:
         queue, self._queue = self._queue, []
         local = self.kernels.sweep(self._V, queue, left, right, extended)
         return precision.matrix(self.comm.sum(local, precision.adder))
+
+    def try_to_normalize(self, X: range, T: np.ndarray) -> np.ndarray | None:
+        """X ← XT⁻¹, and then XᴴX, in one Allreduce, for a T that is only likely to give columns of norm about 1.
+
+        Long columns would spoil X = VR for good. So each slab of rows is backed up first, and if one grows too much
+        on any rank, all put X back, to within rounding, and return None.
+        """
+        block, whole = self.columns(X), range(len(X))
+        update, step = self.kernels.prepare(whole, NOTHING, T, False, NOTHING), max(4096, 16 * len(X))
+        backup = allocate(min(step, len(block)), len(X), self.dtype)
+        # Off the diagonal the entries are small, and so are the errors of a plain sum over slabs.
+        total, squares = np.zeros(T.shape, np.result_type(self.dtype, np.float64)), np.zeros(len(X), np.longdouble)
+        changed = []
+        for slab in (block[start : start + step] for start in range(0, len(block), step)):
+            backup[: len(slab)] = slab
+            products = self.kernels.sweep(slab, [update], whole, whole, 0)
+            total += products
+            squares += products.diagonal().real
+            if not squares.max() <= LONGEST_COLUMN**2:
+                slab[...], squares[0] = backup[: len(slab)], np.nan
+                break
+            changed.append(slab)
+        np.fill_diagonal(total, squares)
+        gram = self.comm.sum(total.astype(self.dtype))
+        if np.isnan(gram[0, 0]):
+            for slab in changed:
+                slab[...] = slab @ T
+            return None
+        self._unmirrored.append(self.kernels.prepare(X, NOTHING, T, False, range(self.origin(X), self.tracked)))
+        return gram
 
     def finish(self) -> None:
         """Run the queued updates."""

@@ -41,6 +41,13 @@ class Stream:
             self._push(width, before)
         return exponents
 
+    def restart(self, block: np.ndarray, agreement: Agreement) -> None:
+        """Empty the panel, and push a block whose columns have norm 1."""
+        self.rewind(0, 0)
+        self.V.vacant(block.shape[1])[...] = block
+        agreement.ride()
+        self._push(block.shape[1], (0, 0))
+
     def _load(self, block: np.ndarray, exponents: np.ndarray) -> np.ndarray:
         place = self.V.vacant(block.shape[1])
         sizes = self.V.kernels.take(place, block)

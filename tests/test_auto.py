@@ -62,6 +62,36 @@ def test_at_most_two_synchronizations_per_block(comm, kappa, block_size):
         assert result.stats.syncs <= 2 * -(-X.shape[1] // block_size) + 6
 
 
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize(("kappa", "syncs"), [(1, 3), (1e2, 3), (1e12, 4), (1e20, None)])
+def test_a_very_tall_matrix_is_sketched(comm, dtype, kappa, syncs):
+    X = conditioned(4099 * comm.size, 64, kappa, dtype=dtype)
+    result = bgs.qr(np.asfortranarray(mine(X, comm, (5000, 0, 300))), overwrite=True)
+    assert_factors(X, *result, comm)
+    if syncs and kappa * np.finfo(dtype).eps < 1:
+        assert result.stats.syncs == syncs
+
+
+@pytest.mark.parametrize("scale", [0, 1e-40])
+def test_sketching_keeps_zero_and_tiny_columns_apart(comm, scale):
+    X = conditioned(4099 * comm.size, 64, 100)
+    X[:, 9], X[:, 30] = 0, X[:, 2]
+    X[[0, 512], 9] = scale
+    result = bgs.qr(mine(X, comm))
+    assert_factors(X, *result, comm)
+    assert result.dependent == ([30] if scale else [9, 30])
+
+
+def test_a_sketch_that_misses_directions_is_undone(comm):
+    """Heavy rows, late in the last rank's share, that the sketch adds into the same rows of its own."""
+    X = 1e-9 * G(9000 * comm.size, 64)
+    X[-8:], X[-520:-512] = G(8, 64), G(8, 64, 1)
+    result = bgs.qr(np.asfortranarray(mine(X, comm)), overwrite=True)
+    assert any("sketch" in reason for _, reason in result.stats.recoveries)
+    assert_factors(X, *result, comm)
+    assert result.stats.syncs <= 8
+
+
 def test_u_squared_is_used_only_when_a_block_needs_it(comm):
     easy, hard = (bgs.qr(mine(conditioned(200, 8, kappa), comm), 4, check=False).stats for kappa in (1e4, 1e13))
     assert easy.syncs == hard.syncs == 3

@@ -207,6 +207,15 @@ def test_tiny_and_huge_problems(comm, c, step):
 
 
 @steps
+@pytest.mark.parametrize("c", [1e-200, 1e-8, 1e8, 1e200])
+def test_the_scale_of_the_operator_does_not_change_the_iterations(comm, c, step):
+    A, B = convection_diffusion(10, 0.3), G(100, 2)
+    plain, scaled = (solve(comm, factor * A, B, step=step, restart=12)[0] for factor in (1, c))
+    assert scaled.converged
+    assert scaled.iterations == plain.iterations
+
+
+@steps
 def test_operators_may_return_spoil_or_reuse_arrays(comm, step):
     b = mine(G(30, 1), comm)[:, 0]
     original, diagonal = b.copy(), mine(np.arange(1.0, 31), comm)[:, None]

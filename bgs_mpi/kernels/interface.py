@@ -11,7 +11,7 @@ Update = Any
 
 
 class Kernels(Protocol):
-    """Operations on the local rows V of a tall matrix, which is in Fortran order."""
+    """Operations on the local rows V of a tall matrix, which is in Fortran order, or a run of rows of such."""
 
     name: str
     working: Hardware

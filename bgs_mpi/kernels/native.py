@@ -110,7 +110,9 @@ class NativeKernels:
         else:
             limbs, product = 1, np.empty((len(left), len(right)), self._wide)
         ranges = (parts * left.start, parts * left.stop, parts * right.start, parts * right.stop)
-        header = _header(address(V.T), rows, parts * rows, parts, *ranges, parts * extended, len(updates))
+        header = _header(
+            address(V.T), rows, V.strides[1] // self._real.itemsize, parts, *ranges, parts * extended, len(updates)
+        )
         if not self._sweep(header + b"".join(updates), limbs, address(product)):
             raise MemoryError("no memory for a tile of the panel")
         return product.astype(self._dtype) if self._single and not extended else product

@@ -46,6 +46,7 @@ class Cycle:
         self._estimated = 0
         self._unit = 1.0  # AZ is held in multiples of this, so that its squares stay in range
         self.iterations = 0
+        self.estimates = np.ones(1)
         self.broke_down = False
 
     def run(self, r: np.ndarray, targets: np.ndarray, budget: int, report: Callable[[np.ndarray], None]) -> np.ndarray:
@@ -54,9 +55,8 @@ class Cycle:
         self._targets, self._report, self._done = targets, report, False
         # What is dropped from a product is an error in A, so it must stay far below the accuracy asked for.
         self._nothing_new = float(np.clip(1e-5 * targets.min(), ROUNDING, 100 * ROUNDING))
-        stream.rewind(0, 0)
         try:
-            stream.push(r, self._faults.agreement(), "the residual")
+            stream.restart(r, self._faults.agreement())
             # A column that the others can bring well below its target needs no directions of its own.
             frontier = self._settle(0, np.maximum(ROUNDING, targets / 10))
             self._span = Span(np.eye(V.width, dtype=V.dtype))
@@ -75,8 +75,9 @@ class Cycle:
         Z, AZ = self._coordinates(self._steps)
         if self._newton.wants_to_learn(Z.shape[1], cycle_ends=True):
             self._newton.learn(Z, AZ, self._unit)
-        y = _least_squares(AZ, V.R[:, : r.shape[1]])
-        return V.combination(Z @ (y / self._unit))
+        lengths = np.sqrt(squared_norms(Z))
+        y = _least_squares(AZ / lengths, V.R[:, : r.shape[1]])
+        return V.combination((Z / lengths) @ (y / self._unit))
 
     def _settle(self, start: int, tol: float | np.ndarray) -> range:
         """Make the last block fit to apply the operator to, and return what is left of it."""
@@ -125,8 +126,8 @@ class Cycle:
         dimension = start - 1 + usable
         Z = self._coordinates([*self._steps, step])[0][:dimension, :dimension]
         last_columns = np.eye(dimension, usable, usable - dimension)
-        inverse = scipy.linalg.solve_triangular(Z / np.sqrt(squared_norms(Z)), last_columns, check_finite=False)
-        degenerate = np.flatnonzero(~(squared_norms(inverse) < WORST_DIRECTIONS**2))
+        inverse = self._V.working.solve(Z / np.sqrt(squared_norms(Z)), last_columns)
+        degenerate = np.flatnonzero(~(squared_norms(inverse) < WORST_DIRECTIONS**2) | (not Z.diagonal().all()))
         s = max(1, int(degenerate.min(initial=usable)))
         if s == step.iterations:
             return step
@@ -153,17 +154,18 @@ class Cycle:
             for columns in np.hsplit(AZ, step.iterations):
                 self._span, _ = self._span.extended(columns, ROUNDING)
                 norms = self._span.distances(r)
+                self.estimates = norms
                 self._done = bool((norms <= self._targets).all())
                 self.iterations += 1
                 self._report(norms)
 
 
 def _least_squares(H: np.ndarray, g: np.ndarray) -> np.ndarray:
-    """Minimize ‖g − Hy‖, where the columns of g have norm 1."""
+    """Minimize ‖g − Hy‖, where g and the directions that H is the product with have columns of norm 1."""
     Q, R = scipy.linalg.qr(H, mode="economic", check_finite=False)
     if R.diagonal().all():
         y = scipy.linalg.solve_triangular(R, Q.conj().T @ g, check_finite=False)
-        if ROUNDING * np.linalg.norm(np.abs(H) @ np.abs(y)) < 0.1 and np.abs(y).max() < 1 / ROUNDING:
+        if ROUNDING * np.abs(H).max() * np.abs(y).max() < 0.1:
             return y
     # The operator is singular on this space, and such a y would be all rounding error.
     return np.linalg.lstsq(H, g, rcond=100 * ROUNDING)[0]

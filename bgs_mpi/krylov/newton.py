@@ -49,6 +49,8 @@ class NewtonBasis:
     def learn(self, Z: np.ndarray, AZ: np.ndarray, unit: float) -> None:
         """Take the Ritz values as shifts, given the coordinates of the search directions and of their products."""
         dimension = Z.shape[1]
+        if len(Z) < dimension or not Z.diagonal().all():
+            return  # a named method has lost the basis
         hessenberg = solve_triangular(Z[:dimension], AZ.T, trans="T", check_finite=False).T
         ritz_values = eigvals(hessenberg[:dimension])
         self._shifts = [unit * shift for shift in leja_order(ritz_values, self.longest, Z.dtype.kind != "c")]

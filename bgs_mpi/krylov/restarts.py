@@ -89,12 +89,12 @@ class RestartedGMRES:
                 cycle, correction = self._cycle(self._rescue, active, budget)
             iterations += cycle.iterations
             self._cycles += 1
-            if self._try(active, correction):
-                newton.step = min(newton.longest, 2 * newton.step)
-            elif newton.longest > 1 and cycle.iterations > 2:
-                newton.longest = newton.step = 1
-            else:
+            reductions = self._try(active, correction)
+            if newton.longest > 1 and (reductions > np.sqrt(cycle.estimates) + LEAST_GAIN).any():
+                newton.longest //= 2  # the basis kept less than half of the digits that it promised
+            elif not (reductions < 1 - LEAST_GAIN).any():
                 stuck = Reason.BREAKDOWN if cycle.broke_down else Reason.STAGNATION
+            newton.step = min(newton.longest, 2 * newton.step)
         return Reason.CONVERGED
 
     def _cycle(self, stream: Stream, active: np.ndarray, budget: int) -> tuple[Cycle, np.ndarray]:
@@ -113,8 +113,8 @@ class RestartedGMRES:
         if self._controls.callback is not None and self._faults.first is None:
             self._faults.call("the callback", self._controls.callback, len(self._histories[active[0]]) - 1, residuals)
 
-    def _try(self, active: np.ndarray, correction: np.ndarray) -> bool:
-        """Keep the correction in the columns that it does not make worse. Returns whether any gained."""
+    def _try(self, active: np.ndarray, correction: np.ndarray) -> np.ndarray:
+        """Keep the correction in the columns that it does not make worse. Returns the new norms over the old."""
         x = correction if self._M is None else product(self._M, correction)
         x += _columns(self._x, active)
         r = product(self._A, x)
@@ -123,10 +123,8 @@ class RestartedGMRES:
         for i, j in enumerate(active):
             if norms[i] <= before[i]:
                 self._x[:, j], self._r[:, j], self._norms[j] = x[:, i], r[:, i], norms[i]
-                self._histories[j][-1] = float(norms[i] / self._b_norms[j])
-            else:
-                self._histories[j][-1] = float(before[i] / self._b_norms[j])
-        return bool((norms < (1 - LEAST_GAIN) * before).any())
+            self._histories[j][-1] = float(self._norms[j] / self._b_norms[j])
+        return norms / before
 
     def _global_norms(self, columns: Iterable[np.ndarray]) -> np.ndarray:
         """One synchronization, which also tells of faults. Squares travel at three scales, of which one is in range."""

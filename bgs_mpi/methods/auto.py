@@ -10,6 +10,7 @@ import numpy as np
 from bgs_mpi.kernels import Matrix, squared_norms, squared_size
 from bgs_mpi.methods.method import Method, Settings
 from bgs_mpi.panel import Panel
+from bgs_mpi.sketching import sketch
 from bgs_mpi.stats import Recovery
 
 # A last pass multiplies the errors of Q by the block's distance from orthonormal, so that must stay well below 1.
@@ -17,6 +18,8 @@ CLOSE = 0.25
 # With κ = ‖DT⁻¹‖, for column norms D and Cholesky factor T, a pass leaves about eps·κ² in u and eps²·κ² in u².
 # Below this eps·κ², the first is CLOSE and the second is lost in the rounding of Q.
 WELL_CONDITIONED = 0.02
+# A first block has no Q to inherit errors from, so one pass in u finishes it if κ² is below the ratio of these.
+ONE_PASS = (0.45, 2.8)
 # From this width on, a further pass in u takes less time than one in u².
 WIDE = 16
 MOST_PASSES = 50
@@ -33,6 +36,9 @@ class Auto(Method):
 
     def push(self, X: range) -> None:
         V = self.V
+        if X and self.settings.sketch and (gram := self._normalize_by_sketch(X)) is not None:
+            self._first_pass(X, gram)
+            return
         for _ in range(MOST_PASSES):
             U, s = self.pending, len(self.pending)
             extended = s > 0 and self.doubtful and not (self.settings.lone_block and s >= WIDE)
@@ -85,10 +91,29 @@ class Auto(Method):
         if not X:
             return
         self._normalize(X, M)
-        if X.start == 0 and not self.doubtful:
-            norms = np.sqrt(M.diagonal().real)
-            if self.V.working.squared_distance(M / norms / norms[:, None]) <= CLOSE**2:
-                self.pending = range(X.stop, X.stop)
+        if X.start == 0 and not self.doubtful and self._needs_one_pass(M):
+            self.pending = range(X.stop, X.stop)
+
+    def _needs_one_pass(self, gram: np.ndarray) -> bool:
+        """Whether the eigenvalues of a Gram matrix, scaled to a unit diagonal, lie within ONE_PASS."""
+        diagonal, (least, most) = np.diag(gram.diagonal()), ONE_PASS
+        return all(
+            self.V.working.pythagorean(A, 0) is not None for A in (gram - least * diagonal, most * diagonal - gram)
+        )
+
+    def _normalize_by_sketch(self, X: range) -> np.ndarray | None:
+        """Do the first passes on a sketch, and apply them to X at once. Returns the new XᴴX, or None if X is as it was."""
+        V, S = self.V, sketch(self.V, X)
+        trial = Auto(S, Settings(self.intra))
+        trial.push(S.admit(len(X)))
+        if not trial.pending:
+            return None
+        if trial.doubtful:
+            trial._repair_by_another_pass(X, S.inner(X, X))
+        gram = V.try_to_normalize(X, S.R)
+        if gram is None:
+            V.comm.stats.recoveries.append(Recovery(0, "a sketch of the block missed some of its directions"))
+        return gram
 
     def _normalize(self, U: range, M: np.ndarray) -> None:
         """U ← (U − QW)T⁻¹, from M = [W; Ω]. Any T keeps X = VR, so a Cholesky factor that is in doubt is shifted."""
@@ -113,9 +138,9 @@ class Auto(Method):
         V, block = self.V, self.V.block_of(U)
         spent = self._spent_columns(U, np.sqrt(M[U.start :].diagonal().real))
         if not spent.any():
-            reason = "the block was too ill-conditioned, or too close to the earlier ones, to be finished"
-            self._normalize(U, M)
-        elif self.settings.drop and last:
+            self._repair_by_another_pass(U, M)
+            return
+        if self.settings.drop and last:
             reason = "dependent columns were dropped"
             V.recombine(U, U, np.eye(len(U), dtype=V.dtype)[:, ~spent], V.rows_of_R(U)[~spent])
             self.pending = range(U.start, V.width)
@@ -124,6 +149,11 @@ class Auto(Method):
             self._replace(U, spent)
         if self.pending:
             V.comm.stats.recoveries.append(Recovery(block, reason))
+
+    def _repair_by_another_pass(self, U: range, M: np.ndarray) -> None:
+        reason = "the block was too ill-conditioned, or too close to the earlier ones, to be finished"
+        self.V.comm.stats.recoveries.append(Recovery(self.V.block_of(U), reason))
+        self._normalize(U, M)
 
     def _spent_columns(self, U: range, norms: np.ndarray) -> np.ndarray:
         """Which columns of U have collapsed, and now add less than a rounding error to every column of X."""

@@ -14,6 +14,8 @@ class Settings:
     """A column with nothing new in it may be removed from the last block, instead of being replaced."""
     lone_block: bool = False
     """There will be just one block."""
+    sketch: bool = False
+    """That block is so tall that its first pass is best done on a sketch."""
 
 
 class Method(ABC):
