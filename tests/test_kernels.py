@@ -82,9 +82,10 @@ def test_only_products_with_the_marked_columns_need_to_be_extended(isa):
 
 @each_isa
 def test_long_sums_of_equal_terms_do_not_drift(isa):
-    V = np.full((2_000_003, 1), 0.1, order="F")
-    product = NativeKernels(DOUBLE, isa).sweep(V, [], range(1), range(1), 0)[0, 0]
-    assert abs(Fraction(product) / (len(V) * Fraction(0.1) ** 2) - 1) <= 5e-15
+    for rows in (*range(200, 300), 2_000_003):
+        V = np.full((rows, 1), rows**-0.5, order="F")
+        product = NativeKernels(DOUBLE, isa).sweep(V, [], range(1), range(1), 0)[0, 0]
+        assert abs(Fraction(product) - rows * Fraction(V[0, 0]) ** 2) <= 1.1e-15
 
 
 @np.errstate(invalid="ignore")

@@ -19,7 +19,8 @@ NO_MPI = {"MPI4PY_LIBMPI": "no-such-libmpi.so"}
 
 COUNT = """
 import ctypes, json, os, numpy as np, bgs_mpi as bgs
-counters = [ctypes.c_int.in_dll(ctypes.CDLL(os.environ["LD_PRELOAD"]), name) for name in ("allreduces", "other_collectives")]
+library = ctypes.CDLL(os.environ["LD_PRELOAD"])
+counters = [ctypes.c_int.in_dll(library, name) for name in ("allreduces", "other_collectives")]
 X = bgs.gallery.geometric(200, 28, 1e5)
 singular = np.c_[X, X[:, :2]]
 def stream():

@@ -102,7 +102,7 @@ class Auto(Method):
         )
 
     def _normalize_by_sketch(self, X: range) -> np.ndarray | None:
-        """Do the first passes on a sketch, and apply them to X at once. Returns the new XᴴX, or None if X is as it was."""
+        """Do the first passes on a sketch, and apply them to X at once. Returns the new XᴴX, or None if X stays."""
         V, S = self.V, sketch(self.V, X)
         trial = Auto(S, Settings(self.intra))
         trial.push(S.admit(len(X)))

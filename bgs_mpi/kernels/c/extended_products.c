@@ -7,8 +7,6 @@
 #include "tile.h"
 
 enum { MOST_LEFT = REGISTERS == 32 ? 3 : SINGLE ? 2 : 1, MOST_RIGHT = 4 };
-/* The error grows with the number of terms that a lane takes between restarts. */
-enum { STRETCH = (SINGLE ? 256 : 32) * WIDE_LANES };
 
 /* A power of two above the square root of x, with room to spare for a "unit" vector that is a little longer. */
 INLINE double root_bound(double x) {

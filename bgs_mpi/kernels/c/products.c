@@ -33,11 +33,14 @@ INLINE void product_block(const int lefts, const int rights, Columns left, Colum
 /* The left columns stay in the first-level cache while the right ones pass by. */
 INLINE void product_row(const int lefts, Columns left, Columns right, count rows, count from, Totals totals,
                         Lookahead *ahead) {
-    for (count j = from, rights; j < right.width; j += rights) {
-        rights = next_group(right.width - j, MOST_RIGHT);
-        UNROLLED for (int size = 1; size <= MOST_RIGHT; size++)
-            if (size == rights)
-                product_block(lefts, size, left, slice(right, j, size), rows, totals_at(totals, 0, j), ahead);
+    for (; rows > 0; rows -= STRETCH, left.first += STRETCH, right.first += STRETCH) {
+        for (count j = from, rights; j < right.width; j += rights) {
+            rights = next_group(right.width - j, MOST_RIGHT);
+            UNROLLED for (int size = 1; size <= MOST_RIGHT; size++)
+                if (size == rights)
+                    product_block(lefts, size, left, slice(right, j, size), smaller(rows, STRETCH),
+                                  totals_at(totals, 0, j), ahead);
+        }
     }
 }
 

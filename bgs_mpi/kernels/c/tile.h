@@ -6,6 +6,10 @@
 /* Tiles have a multiple of this many rows, so no kernel has a remainder loop. */
 enum { ROW_STEP = 4 * LANES, CACHE_LINE = 64 };
 
+/* After this many rows, running sums go into the totals. Equal terms all round the same way, so the error
+ * can grow in proportion to the terms per lane, and that must not depend on the instruction set. */
+enum { STRETCH = 32 * LANES };
+
 typedef ptrdiff_t count;
 
 /* Neighbouring columns of a tile; column j starts at first + j * stride. */
