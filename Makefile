@@ -81,7 +81,7 @@ build/bench-venv/installed: $(BUILD_INPUTS)
 bench: build/bench-venv/installed
 	$(BENCH) $(SUITES)
 ifeq ($(origin SUITES) $(shell uname -m),file x86_64)
-	BGS_MPI_ISA=avx2 OPENBLAS_CORETYPE=Haswell $(BENCH) short
+	BGS_MPI_ISA=avx2 OPENBLAS_CORETYPE=Haswell $(BENCH) large
 endif
 
 clean:

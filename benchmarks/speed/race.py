@@ -33,7 +33,7 @@ class Contender:
         low, _, high = statistics.quantiles(self.times, n=4, method="inclusive")
         return [
             self.name,
-            f"{1e3 * self.median:.4g}",
+            f"{1e3 * self.median:,.{2 if self.median < 0.01 else 0}f}",
             f"{(high - low) / self.median:.0%}",
             f"{self.lost:.1e}",
             str(self.syncs),

@@ -81,7 +81,7 @@ def whole(rounds: int) -> None:
             best = min((peer for peer in peers if not peer.failed), key=lambda peer: peer.median)
             if kappa == 1e6:
                 row += [f"{ratio(best, ours)} ({best.name})", ratio(best, copying)]
-                row += [f"{limit.seconds(len(X), n, n) / ours.median:.0%}"]
+                row += [f"{limit.seconds(len(X), n, n, products=3) / ours.median:.0%}"]
             else:
                 row += [ratio(peers[-1], ours), f"{ratio(best, ours)} ({best.name})"]
         rows.append(row)
@@ -107,6 +107,14 @@ def against_slepc(shapes: list[tuple[int, int, int]], rounds: int) -> None:
     )
 
 
+def one_copy(X: np.ndarray) -> Contender:
+    def run() -> int:
+        np.asfortranarray(X)
+        return 0
+
+    return Contender("one copy", run, lambda: None, lambda: 0.0)
+
+
 def types(rounds: int) -> None:
     """Other types and C order. All use κ = 1e3, which takes the same passes in single precision as in double."""
     rows = []
@@ -119,8 +127,7 @@ def types(rounds: int) -> None:
             Field(X * phases).ours("auto", s, "complex128"),
             Field(X, order="C").ours("auto", s, "C order"),
         ]
-        C = np.ascontiguousarray(X)
-        copy = Contender("one copy", lambda C=C: np.asfortranarray(C).ndim * 0, lambda: None, lambda: 0.0)
+        copy = one_copy(np.ascontiguousarray(X))
         race([double, *others, copy], rounds, most_error=5e-6)
         extra = (others[2].median - double.median) / copy.median
         rows.append([label(m, n, s), ratio(others[0], double), ratio(others[1], double), f"{extra:.2f}"])
@@ -193,7 +200,7 @@ SUITES: dict[str, Callable[[int], None]] = {
     "blocks": blocks,
     "whole": whole,
     "awkward": lambda rounds: against_slepc(AWKWARD, rounds),
-    "short": lambda rounds: against_slepc(LARGE, rounds),
+    "large": lambda rounds: against_slepc(LARGE, rounds),
     "types": types,
     "growth": growth,
     "gmres": solvers,

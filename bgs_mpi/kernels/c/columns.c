@@ -29,7 +29,7 @@ INLINE void gather(real *restrict to, const real *restrict from, count rows, cou
  * sizes[j], which must start as zero, becomes the largest real or imaginary part of column j, or NaN. */
 EXPORT void take_columns(real *to, const real *from, int64_t rows, int64_t width, int64_t parts, int64_t row_step,
                          int64_t column_step, bits *sizes) {
-    /* Rows of a row-major source must stay in cache from one column to the next. */
+    /* A run of a column must stay in cache from the scan to the copy, and rows from one column to the next. */
     count stretch = row_step == parts ? 1024 : 64;
     if (row_step == parts) {
         for (count j = 0; j < width; j++) {

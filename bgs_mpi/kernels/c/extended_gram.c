@@ -24,17 +24,15 @@ INLINE void add_lanes(const extended sums[MOST_RIGHT], Totals totals) {
 INLINE void gram_block(const int lefts, const int rights, Columns left, Columns right, count rows, Totals totals,
                        Lookahead *ahead) {
     extended sums[MOST_LEFT][MOST_RIGHT] = {0};
-    uintptr_t line = ahead->line;
-    int lines = lines_per_step(ahead, (SINGLE ? 1 : 5) * lefts * rights);
+    Fetches fetches = plan_fetches(ahead, rows / WIDE_LANES, (SINGLE ? 1 : 5) * lefts * rights);
     for (count row = 0; row < rows; row += WIDE_LANES) {
         UNROLLED for (int j = 0; j < rights; j++) {
-            wide other = load_wide(right.first + j * right.stride + row);
+            wide other = load_wide(right.first + j * left.stride + row);
             UNROLLED for (int i = 0; i < lefts; i++)
                 sums[i][j] = add_exact_product(sums[i][j], load_wide(left.first + i * left.stride + row), other);
         }
-        fetch_ahead(ahead, &line, &lines);
+        fetch(&fetches);
     }
-    ahead->line = line;
     UNROLLED for (int i = 0; i < lefts; i++) add_lanes(sums[i], totals_at(totals, i, 0));
 }
 
@@ -42,7 +40,8 @@ INLINE void gram_row(const int lefts, Columns left, Columns right, count rows, T
     for (count j = 0, rights; j < right.width; j += rights) {
         rights = next_group(right.width - j, MOST_RIGHT);
         UNROLLED for (int size = 1; size <= MOST_RIGHT; size++)
-            if (size == rights) gram_block(lefts, size, left, slice(right, j, size), rows, totals_at(totals, 0, j), ahead);
+            if (size == rights)
+                gram_block(lefts, size, left, slice(right, j, size), rows, totals_at(totals, 0, j), ahead);
     }
 }
 

@@ -47,14 +47,13 @@ INLINE void product_block(const int lefts, const int rights, Columns left, Colum
         }
     }
 
-    uintptr_t line = ahead->line;
-    int lines = lines_per_step(ahead, (SINGLE ? 1 : 2) * lefts * rights);
+    Fetches fetches = plan_fetches(ahead, rows / WIDE_LANES, (SINGLE ? 1 : 2) * lefts * rights);
     const real *a = left.first, *b = right.first;
     for (const real *end = a + rows; a < end; a += WIDE_LANES, b += WIDE_LANES) {
         wide held[MOST_LEFT];
         UNROLLED for (int i = 0; i < lefts; i++) held[i] = load_wide(a + i * left.stride);
         UNROLLED for (int j = 0; j < rights; j++) {
-            wide other = load_wide(b + j * right.stride);
+            wide other = load_wide(b + j * left.stride);
             UNROLLED for (int i = 0; i < lefts; i++) {
                 if (SINGLE) {
                     high[i][j] = multiply_add_wide(held[i], other, high[i][j]);
@@ -65,9 +64,8 @@ INLINE void product_block(const int lefts, const int rights, Columns left, Colum
                 }
             }
         }
-        fetch_ahead(ahead, &line, &lines);
+        fetch(&fetches);
     }
-    ahead->line = line;
 
     UNROLLED for (int i = 0; i < lefts; i++) {
         /* Without their offset the high parts lie on one grid, so their sum across lanes is exact. */

@@ -37,10 +37,9 @@ INLINE extended scale(extended sum, dd weight) {
 
 void solve_extended(Columns target, Columns correction, const dd *packed, count rows, wide *work, Lookahead *ahead) {
     extended(*solved)[VECTORS] = (extended(*)[VECTORS])work;
-    uintptr_t line = ahead->line;
-    int lines = lines_per_step(ahead, (SINGLE ? 1 : 6) * VECTORS);
     for (count row = 0; row < rows; row += VECTORS * WIDE_LANES) {
         const dd *weight = packed;
+        Fetches fetches = plan_fetches(ahead, target.width * (target.width + 1) / 2, (SINGLE ? 1 : 6) * VECTORS);
         for (count j = 0; j < target.width; j++, weight++) {
             real *column = target.first + j * target.stride + row;
             const real *change = correction.first + j * correction.stride + row;
@@ -49,14 +48,13 @@ void solve_extended(Columns target, Columns correction, const dd *packed, count 
                 sums[v] = exact_sum(load_wide(column + v * WIDE_LANES), load_wide(change + v * WIDE_LANES));
             for (count i = 0; i < j; i++, weight++) {
                 UNROLLED for (int v = 0; v < VECTORS; v++) sums[v] = add_product(sums[v], solved[i][v], *weight);
-                fetch_ahead(ahead, &line, &lines);
+                fetch(&fetches);
             }
             UNROLLED for (int v = 0; v < VECTORS; v++) {
                 solved[j][v] = scale(sums[v], *weight);
                 store_wide(column + v * WIDE_LANES, solved[j][v].hi + solved[j][v].lo);
             }
-            fetch_ahead(ahead, &line, &lines);
+            fetch(&fetches);
         }
     }
-    ahead->line = line;
 }

@@ -8,7 +8,8 @@ INLINE void add_multiple(real *restrict row, const double *weight, count step, c
     real a = (real)weight[0], b = parts == 2 ? (real)weight[step] : 0;
     /* Two loops, or the compiler would find a complex product here, and fuse it. */
     for (count j = live.start; j < live.stop; j++) row[j] += a * other[j];
-    for (count j = live.start; parts == 2 && j < live.stop; j += 2) row[j] += -b * other[j + 1], row[j + 1] += b * other[j];
+    for (count j = live.start; parts == 2 && j < live.stop; j += 2)
+        row[j] += -b * other[j + 1], row[j + 1] += b * other[j];
 }
 
 INLINE Range nonzero_part(const real *row, Range live, count parts) {

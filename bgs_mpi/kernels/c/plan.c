@@ -13,7 +13,9 @@ static void mark(Plan *plan, Range range, unsigned char use) {
 }
 
 /* In doubles, whatever the working precision, so that everything after it stays aligned. */
-static count packed_size(Update update) { return (length(update.against) + length(update.target)) * length(update.target); }
+static count packed_size(Update update) {
+    return (length(update.against) + length(update.target)) * length(update.target);
+}
 
 static count extended_size(Update update) {
     return update.kind == SOLVE_EXTENDED ? 2 * length(update.target) * length(update.target) : 0;
@@ -46,12 +48,11 @@ int read_plan(const char *program, Plan *plan) {
     }
 
     count span = length(plan->span);
-    plan->memory = malloc(header->updates * sizeof(Step) + doubles * sizeof(double) + span * (sizeof(uintptr_t) + 1) + 1);
+    plan->memory = malloc(header->updates * sizeof(Step) + doubles * sizeof(double) + span + 1);
     if (!plan->memory) return 0;
     plan->steps = plan->memory;
     double *room = (double *)(plan->steps + header->updates);
-    plan->columns = (uintptr_t *)(room + doubles);
-    plan->use = memset(plan->columns + span, UNUSED, span);
+    plan->use = memset(room + doubles, UNUSED, span);
 
     mark(plan, header->left, READ);
     mark(plan, header->right, READ);
@@ -72,8 +73,6 @@ int read_plan(const char *program, Plan *plan) {
         plan->operations += update_operations(update);
     }
 
-    const real *column = header->panel + plan->span.start / header->parts * header->stride;
-    for (count j = 0; j < span; j += header->parts, column += header->stride)
-        if (plan->use[j]) plan->columns[plan->columns_in_use++] = (uintptr_t)column;
+    for (count j = 0; j < span; j += header->parts) plan->columns_in_use += plan->use[j] != UNUSED;
     return 1;
 }

@@ -57,7 +57,6 @@ typedef struct {
     Step *steps;
     Range span;            /* from the first to the last column in use */
     unsigned char *use;    /* for each real column of the span */
-    uintptr_t *columns;    /* where the columns in use start */
     count columns_in_use;
     count scratch_columns; /* the widest update that is not done in place */
     count operations;      /* multiply-adds per row, roughly */

@@ -9,19 +9,23 @@ INLINE void product_block(const int lefts, const int rights, Columns left, Colum
     UNROLLED for (int i = 0; i < lefts; i++)
         UNROLLED for (int j = 0; j < MOST_RIGHT; j++) sums[i][j] = splat(0);
 
-    uintptr_t line = ahead->line;
-    int lines = lines_per_step(ahead, lefts * rights);
+    Fetches fetches = plan_fetches(ahead, rows / LANES, lefts * rights);
     const real *a = left.first, *b = right.first;
     for (const real *end = a + rows; a < end; a += LANES, b += LANES) {
-        vec held[MOST_LEFT];
-        UNROLLED for (int i = 0; i < lefts; i++) held[i] = load(a + i * left.stride);
-        UNROLLED for (int j = 0; j < rights; j++) {
-            vec other = load(b + j * right.stride);
-            UNROLLED for (int i = 0; i < lefts; i++) sums[i][j] = multiply_add(held[i], other, sums[i][j]);
+        /* The shorter side stays in registers. */
+        vec held[MOST_RIGHT];
+        const int hold_left = lefts < rights, fewer = hold_left ? lefts : rights, more = lefts + rights - fewer;
+        UNROLLED for (int k = 0; k < fewer; k++)
+            held[k] = load(hold_left ? a + k * left.stride : b + k * left.stride);
+        UNROLLED for (int n = 0; n < more; n++) {
+            vec other = load(hold_left ? b + n * left.stride : a + n * left.stride);
+            UNROLLED for (int k = 0; k < fewer; k++) {
+                vec *sum = hold_left ? &sums[k][n] : &sums[n][k];
+                *sum = multiply_add(held[k], other, *sum);
+            }
         }
-        fetch_ahead(ahead, &line, &lines);
+        fetch(&fetches);
     }
-    ahead->line = line;
 
     UNROLLED for (int i = 0; i < lefts; i++) {
         quad high;

@@ -23,7 +23,8 @@ EXPORT void downdate(dd *A, const dd *W, const dd *Z, int64_t depth, int64_t row
 /* Replaces P (order x width) by the solution of R Y = P, with R upper triangular. */
 EXPORT void solve(dd *P, const dd *R, int64_t order, int64_t width) {
     for (int64_t i = order - 1; i >= 0; i--) {
-        for (int64_t k = i + 1; k < order; k++) subtract_multiple(P + i * width, R[i * order + k], P + k * width, width);
+        for (int64_t k = i + 1; k < order; k++)
+            subtract_multiple(P + i * width, R[i * order + k], P + k * width, width);
         divide(P + i * width, R[i * order + i], width);
     }
 }

@@ -32,7 +32,8 @@ EXPORT void diagonal_product(const int64_t *offsets, const double *diagonals, in
             for (int64_t d = 0; d < count; d++) {
                 int64_t offset = offsets[d], start = first < -offset ? -offset : first;
                 int64_t stop = last < rows - offset ? last : rows - offset;
-                for (int64_t i = start; i < stop; i++) out[j * rows + i] += diagonals[d * rows + i] * X[j * rows + i + offset];
+                for (int64_t i = start; i < stop; i++)
+                    out[j * rows + i] += diagonals[d * rows + i] * X[j * rows + i + offset];
             }
         }
     }

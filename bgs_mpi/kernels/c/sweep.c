@@ -4,7 +4,7 @@
 #include "plan.h"
 
 /* A dozen columns of a tile fit the first-level cache, and some hundreds the second. */
-enum { TILE_ROWS = 2048 / sizeof(real) };
+enum { TILE_LINES = 32, TILE_ROWS = TILE_LINES * CACHE_LINE / sizeof(real) };
 /* Fewer bytes than this are still in cache from the last sweep, and need no fetching ahead. */
 enum { CACHED_BYTES = 1 << 20 };
 
@@ -14,6 +14,7 @@ typedef struct {
     Totals totals;
     double *bounds;
     wide *work;
+    uintptr_t *lines;
     Lookahead ahead;
 } Sweep;
 
@@ -42,7 +43,7 @@ static void run_step(Sweep *sweep, const Step *step, Columns tile, count rows) {
         for (count i = 0; i < rows; i++) target.first[j * target.stride + i] = -scratch.first[j * scratch.stride + i];
 }
 
-/* With left = [Q U X] or a start of it, right = [U X] and U the extended columns, every product that involves U is extended. */
+/* left is [Q U X] or a start of it, and right is [U X]. Every product that involves U is extended. */
 static void run_product(Sweep *sweep, Columns tile, count rows) {
     const Header *header = &sweep->plan.header;
     Columns left = select_columns(sweep, tile, header->left), right = select_columns(sweep, tile, header->right);
@@ -98,12 +99,16 @@ static void run_in_buffer(Sweep *sweep, Range first, Range second) {
     transfer(sweep, second, length(first), 1);
 }
 
-static void aim_lookahead(Sweep *sweep, count first_row, count rows, int pace) {
-    const Plan *plan = &sweep->plan;
-    count row_bytes = plan->header.parts * sizeof(real);
-    uintptr_t offset = first_row * row_bytes, bytes = rows * row_bytes, start = plan->columns[0] + offset;
-    sweep->ahead = (Lookahead){start & -(uintptr_t)CACHE_LINE, start + bytes, plan->columns,
-                               plan->columns + plan->columns_in_use - 1, offset, bytes, rows ? pace : 0};
+/* Lists the cache lines of a tile, from its first row in the panel's first column. Returns their number. */
+static count list_lines(const Plan *plan, uintptr_t *lines) {
+    const Header *header = &plan->header;
+    count n = 0;
+    if (plan->columns_in_use * header->parts * header->rows * sizeof(real) >= CACHED_BYTES)
+        for (count j = 0; j < length(plan->span); j += header->parts)
+            for (count line = 0; plan->use[j] && line < header->parts * TILE_LINES; line++)
+                lines[n++] = (plan->span.start + j) / header->parts * header->stride * sizeof(real) + line * CACHE_LINE;
+    memset(lines + n, 0, MOST_FETCHES * sizeof *lines);
+    return n;
 }
 
 /* Real tiles are worked on where they lie. Rows before the first cache line, and those that fill no
@@ -111,28 +116,30 @@ static void aim_lookahead(Sweep *sweep, count first_row, count rows, int pace) {
 static void run_tiles(Sweep *sweep) {
     const Plan *plan = &sweep->plan;
     const Header *header = &plan->header;
-    count lines = plan->columns_in_use * header->parts * 1024 * VECTOR_BYTES / CACHE_LINE;
-    int pace = smaller(1024, 1 + lines / larger(1, plan->operations));
-    if (plan->columns_in_use * header->parts * header->rows * sizeof(real) < CACHED_BYTES) pace = 0;
-    int worth_aligning = header->parts == 1 && header->stride * sizeof(real) % CACHE_LINE == 0 && header->rows > 4 * TILE_ROWS;
+    count lines = list_lines(plan, sweep->lines);
+    count pace = 1 + PACE_UNIT * lines / larger(1, plan->operations * (TILE_ROWS / LANES));
+    int worth_aligning =
+        header->parts == 1 && header->stride * sizeof(real) % CACHE_LINE == 0 && header->rows > 4 * TILE_ROWS;
     count start = worth_aligning ? -(uintptr_t)header->panel % CACHE_LINE / sizeof(real) : 0;
     count stop = header->rows - (header->rows - start) % ROW_STEP;
 
     for (count row = start; row < stop; row += TILE_ROWS) {
         count rows = smaller(TILE_ROWS, stop - row);
-        aim_lookahead(sweep, row + rows, smaller(TILE_ROWS, stop - row - rows), pace);
+        uintptr_t next_tile = (uintptr_t)(header->panel + (row + rows) * header->parts);
+        sweep->ahead = (Lookahead){next_tile, sweep->lines, sweep->lines + (row + rows < stop ? lines : 0), pace, 0};
         Columns in_place = {header->panel + row, header->stride, plan->span.stop};
         if (header->parts == 1) run_tile(sweep, slice(in_place, plan->span.start, length(plan->span)), rows);
         else run_in_buffer(sweep, (Range){row, row + rows}, (Range){0, 0});
     }
-    sweep->ahead = (Lookahead){0};
+    sweep->ahead = (Lookahead){(uintptr_t)header->panel, sweep->lines, sweep->lines, 0, 0};
     run_in_buffer(sweep, (Range){0, start}, (Range){stop, header->rows});
 }
 
 /* A real product; below the diagonal of the part that left and right share, its mirror image. */
 INLINE dd total(const Sweep *sweep, count i, count j) {
     count diagonal = sweep->plan.header.right.start - sweep->plan.header.left.start;
-    Totals at = j < i - diagonal ? totals_at(sweep->totals, j + diagonal, i - diagonal) : totals_at(sweep->totals, i, j);
+    int below = j < i - diagonal;
+    Totals at = totals_at(sweep->totals, below ? j + diagonal : i, below ? i - diagonal : j);
     return two_sum(*at.hi, *at.lo);
 }
 
@@ -175,7 +182,8 @@ EXPORT int sweep(const char *program, int limbs, double *out) {
     count totals = length(plan->header.left) * totals_stride * sizeof(double);
     count buffer = length(plan->span) * stride * sizeof(real), scratch = plan->scratch_columns * stride * sizeof(real);
     count bounds = totals_stride * sizeof(double), work = 8 * plan->scratch_columns * sizeof(wide);
-    char *memory = malloc(2 * totals + buffer + scratch + bounds + work + 8 * CACHE_LINE);
+    count lines = (length(plan->span) * TILE_LINES + MOST_FETCHES) * sizeof(uintptr_t);
+    char *memory = malloc(2 * totals + buffer + scratch + bounds + work + lines + 8 * CACHE_LINE);
     if (memory) {
         char *room = memory + -(uintptr_t)memory % CACHE_LINE;
         sweep.buffer = (Columns){take(&room, buffer), stride, length(plan->span)};
@@ -185,6 +193,7 @@ EXPORT int sweep(const char *program, int limbs, double *out) {
         sweep.totals.stride = totals_stride;
         sweep.bounds = take(&room, bounds);
         sweep.work = take(&room, work);
+        sweep.lines = take(&room, lines);
         if (plan->columns_in_use) run_tiles(&sweep);
         write_product(&sweep, limbs, out);
     }

@@ -31,34 +31,37 @@ INLINE int next_group(count left, int most) {
     return (int)((left + groups - 1) / groups);
 }
 
-/* A cursor over the cache lines of the next tile. Kernels advance it while they compute, so that
- * memory traffic and arithmetic overlap. */
+/* Kernels fetch the cache lines of the next tile while they compute, so that memory traffic and arithmetic
+ * overlap. A table of the lines' offsets keeps branches out of their inner loops. */
+enum { MOST_FETCHES = VECTOR_BYTES == 64 ? 2 : 1, PACE_UNIT = 1024 };
+
 typedef struct {
-    uintptr_t line, column_end;
-    const uintptr_t *column, *last_column; /* addresses of the columns in use */
-    uintptr_t offset, length;              /* the next tile within a column, in bytes */
-    int pace;                              /* cache lines per 1024 vector multiply-adds */
+    uintptr_t tile;
+    const uintptr_t *next, *end; /* `end` is followed by MOST_FETCHES more entries */
+    count pace, owed;            /* lines per vector multiply-add, and lines behind that pace, in 1 / PACE_UNIT */
 } Lookahead;
 
-/* How many lines to fetch in a loop body of that many multiply-adds. */
-INLINE int lines_per_step(const Lookahead *ahead, int operations) {
-    return ahead->pace ? (ahead->pace * operations + 1023) / 1024 : 0;
+typedef struct {
+    uintptr_t tile;
+    const uintptr_t *next;
+    count step;
+} Fetches;
+
+/* Takes the share of a loop that has this many turns, each of that many multiply-adds. */
+INLINE Fetches plan_fetches(Lookahead *ahead, count turns, count operations) {
+    ahead->owed += ahead->pace * operations * turns;
+    count step = (ahead->owed > 0) + (MOST_FETCHES > 1 && ahead->owed > turns * PACE_UNIT);
+    if (ahead->end - ahead->next < step * turns) step = ahead->end - ahead->next >= turns;
+    Fetches fetches = {ahead->tile, ahead->next, step};
+    ahead->next += step * turns;
+    ahead->owed -= step * turns * PACE_UNIT;
+    return fetches;
 }
 
-INLINE void fetch_ahead(Lookahead *ahead, uintptr_t *line, int *lines) {
-    for (int i = 0; i < *lines; i++) {
-        __builtin_prefetch((const void *)*line, 0, 2);
-        *line += CACHE_LINE;
-        if (__builtin_expect(*line >= ahead->column_end, 0)) {
-            if (ahead->column == ahead->last_column) {
-                *lines = ahead->pace = 0;
-            } else {
-                *line = *++ahead->column + ahead->offset;
-                ahead->column_end = *line + ahead->length;
-                *line &= -(uintptr_t)CACHE_LINE;
-            }
-        }
-    }
+INLINE void fetch(Fetches *fetches) {
+    UNROLLED for (int i = 0; i < MOST_FETCHES; i++)
+        __builtin_prefetch((const void *)(fetches->tile + fetches->next[i]), 0, 2);
+    fetches->next += fetches->step;
 }
 
 /* Running double-double totals of inner products, row-major. Rows are padded: a kernel adds four
@@ -91,7 +94,8 @@ INLINE void add_to_totals(Totals at, const quad *high, const quad *low) {
     memcpy(at.lo, &lo, sizeof lo);
 }
 
-/* totals += left' * right. Entries (i, j) with j < i - diagonal may be skipped, as mirror images. */
+/* totals += left' * right. Entries (i, j) with j < i - diagonal may be skipped, as mirror images.
+ * In all products, left and right come from one tile, and so have one stride. */
 void add_products(Columns left, Columns right, count rows, count diagonal, Totals totals, Lookahead *ahead);
 
 /* Powers of two above the norms of the columns. */

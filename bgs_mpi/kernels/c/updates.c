@@ -18,8 +18,7 @@ void pack_update(const double *C, count against, const double *R, count width, r
 
 INLINE const real *accumulate(const int targets, const int vectors, vec sums[][MOST_VECTORS], Columns from, count row,
                               const real *weights, Lookahead *ahead) {
-    uintptr_t line = ahead->line;
-    int lines = lines_per_step(ahead, targets * vectors);
+    Fetches fetches = plan_fetches(ahead, from.width, targets * vectors);
     const real *column = from.first + row;
     for (count i = from.width; i > 0; i--, column += from.stride, weights += targets) {
         vec held[MOST_VECTORS];
@@ -28,9 +27,8 @@ INLINE const real *accumulate(const int targets, const int vectors, vec sums[][M
             vec weight = splat(weights[j]);
             UNROLLED for (int v = 0; v < vectors; v++) sums[j][v] = multiply_add(held[v], weight, sums[j][v]);
         }
-        fetch_ahead(ahead, &line, &lines);
+        fetch(&fetches);
     }
-    ahead->line = line;
     return weights;
 }
 

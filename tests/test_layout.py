@@ -1,0 +1,52 @@
+"""Imports run one way, and the public surface is what the API page says."""
+
+import ast
+import re
+
+from launching import ROOT
+
+import bgs_mpi as bgs
+
+# A module may import from its own part of the package, and from later lines.
+LAYERS = [
+    ["__main__"],
+    ["cli"],
+    ["__init__"],
+    ["io", "krylov", "gallery", "metrics"],
+    ["factorize", "basis", "least_squares"],
+    ["stream"],
+    ["methods", "dependence"],
+    ["intra", "sketching"],
+    ["panel", "agreement", "calls"],
+    ["arguments", "distribution", "scaling", "threads"],
+    ["comm"],
+    ["kernels"],
+    ["errors", "stats"],
+]
+DEPTH = {part: depth for depth, parts in enumerate(LAYERS) for part in parts}
+ONLY_IN = {"mpi4py": {"comm"}, "ctypes": {"comm", "kernels"}}
+
+
+def imports():
+    for path in (ROOT / "bgs_mpi").rglob("*.py"):
+        part = path.relative_to(ROOT / "bgs_mpi").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                yield from ((part, (prefix + alias.name).split(".")) for alias in node.names)
+
+
+def test_imports_run_one_way():
+    wrong = []
+    for part, (package, *rest) in imports():
+        imported = rest[0] if rest and rest[0] in DEPTH else "__init__"
+        if package == "bgs_mpi" and imported != part and DEPTH[imported] <= DEPTH[part]:
+            wrong.append((part, imported))
+        if part not in ONLY_IN.get(package, {part}):
+            wrong.append((part, package))
+    assert wrong == []
+
+
+def test_the_api_page_names_everything_public():
+    words = set(re.findall(r"\w+", (ROOT / "docs/api.md").read_text()))
+    assert {*bgs.__all__, *bgs.gallery.__all__} - words == set()
