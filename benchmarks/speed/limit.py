@@ -27,8 +27,8 @@ class Limit:
     def seconds(self, local_rows: int, n: int, s: int, passes_per_block: int = 1, products: int = 4) -> float:
         """max(flops / rate, bytes / bandwidth).
 
-        flops = products · mn². Each pass reads the columns so far, (n + s)/2 on average; each block is read once more, as the
-        incoming one, and written twice: bytes = 8m(passes · p(n + s)/2 + 3n).
+        flops = products · mn², and bytes = 8m(passes · p(n + s)/2 + 3n): each pass reads the columns so far, and each
+        block is also read once as the incoming one, and written twice.
         """
         columns = passes_per_block * -(-n // s) * (n + s) / 2 + 3 * n
         return local_rows * max(products * n**2 / self.flops_per_second, 8 * columns / self.bytes_per_second)
