@@ -44,11 +44,17 @@ class Agreement:
         return self
 
     def __exit__(self, kind: type | None, error: BaseException | None, traceback: TracebackType | None) -> bool:
-        if isinstance(error, MemoryError):
-            error = InputError(f"out of memory: {error}")
-        if isinstance(error, Error):
-            self.problem = self.problem or error
-        return isinstance(error, Error)
+        if not isinstance(error, Exception):
+            return False
+        if not isinstance(error, Error):
+            # Whatever an odd argument has set off, letting it through would leave the other ranks waiting.
+            cause, error = (
+                error,
+                InputError(f"{'out of memory' if isinstance(error, MemoryError) else 'unusable input'}: {error}"),
+            )
+            error.__cause__ = cause
+        self.problem = self.problem or error
+        return True
 
     @property
     def header(self) -> np.ndarray:

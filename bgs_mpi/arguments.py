@@ -29,6 +29,8 @@ def working_dtype(dtype: Any, name: str) -> np.dtype:
 def as_matrix(value: Any, name: str, vector_is_column: bool = False) -> np.ndarray:
     """A two-dimensional array of a supported type, without a copy if value is one."""
     if type(value) is not np.ndarray:
+        if value is None:
+            raise InputError(f"{name} is None, not an array")
         if scipy.sparse.issparse(value):
             raise InputError(f"{name} is sparse, but must be dense: pass {name}.toarray()")
         if np.ma.is_masked(value):

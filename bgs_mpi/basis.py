@@ -198,6 +198,8 @@ class Basis:
                 f"column {dependent[0]} of block {self._V.blocks - 1} is dependent on the columns before it. "
                 'dependent="drop" or "replace" would take it'
             )
+        if self._V.width > self._rows:
+            raise self._V.breakdown(range(start, self._V.width), "the method kept more columns than there are rows")
         return self._span, [first + j for j in dependent]
 
     def _publish(self, span: Span, dependent: list[int]) -> None:

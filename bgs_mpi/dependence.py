@@ -1,5 +1,6 @@
 """Which columns depend on those before them, judged from R alone, and so alike on all ranks."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -43,7 +44,9 @@ def echelon(A: np.ndarray, thresholds: np.ndarray) -> Echelon:
 
 
 def thresholds_of(columns: np.ndarray, tol: float | np.ndarray) -> np.ndarray:
-    return tol * np.sqrt(squared_norms(columns))
+    """tol times each column's norm. Only with check=False can the columns be too long to square."""
+    squares = squared_norms(columns)
+    return tol * (np.sqrt(squares) if math.isfinite(sum(squares.tolist())) else np.hypot.reduce(np.abs(columns)))
 
 
 def is_plainly_independent(diagonal_block: np.ndarray, thresholds: np.ndarray) -> bool:

@@ -98,7 +98,9 @@ def factorize(
     """qr, which also reports the columns done and their total to `progress`."""
     communicator = Communicator(comm)
     with library_call(communicator):
+        checking = True
         with Agreement(communicator) as agreement:
+            checking = bool(check)
             method = arguments.choice(method, "method", METHODS)
             intra = arguments.choice(intra, "intra", INTRA)
             mode = arguments.choice(mode, "mode", ("reduced", "r"))
@@ -127,10 +129,10 @@ def factorize(
             panel = Panel(V, communicator, kernels)
             sizes = kernels.take(V, X)
             agreement.votes = scaling.votes(sizes)
-            if check:
+            if checking:
                 arguments.require_finite(sizes, "X")
 
-        if check:
+        if checking:
             agreement.reach()
         elif agreement.problem is not None:
             raise agreement.problem
@@ -140,7 +142,7 @@ def factorize(
             agreement.ride()
 
         communicator.stats.backend = kernels.name
-        sketch = check and s == n and sketching.pays(agreement.rows, n, communicator.size)
+        sketch = checking and s == n and sketching.pays(agreement.rows, n, communicator.size)
         settings = Settings(INTRA[intra], lone_block=s == n, sketch=sketch)
         exponents = agreement.scale(V, sizes)
         try:

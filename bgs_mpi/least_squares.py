@@ -11,7 +11,7 @@ from bgs_mpi import arguments, scaling
 from bgs_mpi.agreement import Agreement
 from bgs_mpi.calls import library_call
 from bgs_mpi.comm import Communicator
-from bgs_mpi.dependence import echelon, is_plainly_independent, thresholds_of
+from bgs_mpi.dependence import thresholds_of
 from bgs_mpi.errors import InputError
 from bgs_mpi.intra import householder
 from bgs_mpi.kernels import Arithmetic, Matrix, kernels_for
@@ -39,7 +39,7 @@ class LstsqResult:
 def lstsq(A: ArrayLike, b: ArrayLike, *, comm: Any = None, tol: float | None = None) -> LstsqResult:
     """Minimize ‖b − Ax‖₂, where A and b are this rank's rows. Collective.
 
-    If columns of A are dependent, to within `tol` as in qr, the result is the solution of least norm.
+    If columns of A are dependent, to within `tol` as in qr but with pivoting, the result is the solution of least norm.
     """
     communicator = Communicator(comm)
     with library_call(communicator):
@@ -88,14 +88,11 @@ def _normal_equations(V: Panel, gram: Matrix, n: int, tol: float) -> np.ndarray 
     F = extended.pythagorean(gram[:n, :], 0)  # [R, QᴴB]
     if F is None:
         return None
-    R = extended.rounded(F[:, :n])
-    if not V.eps**2 * V.working.squared_condition(R) < NORMAL_EQUATIONS_LIMIT**2:
+    # The condition number of the scaled columns also bounds how close each is to the span of the others.
+    condition = np.sqrt(V.working.squared_condition(extended.rounded(F[:, :n])))
+    if not (V.eps * condition < NORMAL_EQUATIONS_LIMIT and tol * condition < 1):
         return None
-    return (
-        extended.rounded(extended.solve(F[:, :n], F[:, n:]))
-        if is_plainly_independent(R, thresholds_of(R, tol))
-        else None
-    )
+    return extended.rounded(extended.solve(F[:, :n], F[:, n:]))
 
 
 def _least_norm_solution(V: Panel, n: int, sides: int, tol: float, exponents: np.ndarray) -> tuple[np.ndarray, int]:
@@ -103,23 +100,47 @@ def _least_norm_solution(V: Panel, n: int, sides: int, tol: float, exponents: np
     method = Auto(V, Settings(householder, drop=True, lone_block=True))
     method.push(V.admit(n + sides))
     method.flush()
-    H, E, _ = echelon(V.R[:, :n], thresholds_of(V.R[:, :n], tol))
-    rank = len(E)
+    norms = thresholds_of(V.R, 1.0)
+    basic = np.zeros((n, sides), V.dtype)
+    if not norms[:n].any():
+        return basic, 0
+    # Pivoting on columns of equal norm keeps ill-conditioned early ones from magnifying the rounding of later ones.
+    H, T, pivots = scipy.linalg.qr(V.R[:, :n] / np.where(norms[:n] > 0, norms[:n], 1), pivoting=True)
+    rank = max(1, int(np.count_nonzero(np.abs(T.diagonal()) > tol)))
+    independent, E = pivots[:rank], T[:rank, np.argsort(pivots)] * norms[:n]
     c = H[:, :rank].conj().T @ V.R[:, n:]
+    basic[independent] = V.working.solve(E[:, independent], c)
     if rank == n:
-        return scipy.linalg.solve_triangular(E, c), rank
-    x = np.zeros((n, sides), V.dtype)
-    if rank == 0:
-        return x, rank
-    # The norm to minimize is that of the caller's x, so the columns get their sizes back, about a common centre.
-    used = exponents[np.abs(E).max(axis=0) > 0]
+        return basic, rank
+
+    # Column j of A is A[:, independent] C[:, j]. A weight that is mere rounding must go: if column j is far longer
+    # than the one it points to, the least norm would lean on it.
+    C = V.working.solve(E[:, independent], E)
+    C[:, independent] = np.eye(rank)
+    C[np.abs(C) * norms[independent, None] <= min(tol, 100 * V.eps) * norms[:n]] = 0
+    x = _shortest_solution(C, basic[independent], exponents)
+    excess, basic_excess = (np.abs(E @ z - c).sum(axis=0) + V.eps * norms[:n] @ np.abs(z) for z in (x, basic))
+    spoiled = ~(excess <= np.maximum(1e3 * basic_excess, np.sqrt(V.eps) * norms[n:]))
+    if spoiled.any():
+        reason = "rounding would spoil the residual of the least-norm solution, so dependent columns got x = 0"
+        V.comm.stats.recoveries.append(Recovery(0, reason))
+    return np.where(spoiled, basic, x), rank
+
+
+def _shortest_solution(C: np.ndarray, y: np.ndarray, exponents: np.ndarray) -> np.ndarray:
+    """Solve Cx = y so that x / 2**exponents, which is the caller's x, has least norm."""
+    used = exponents[C.any(axis=0)]
     relative = exponents - (used.max() + used.min()) // 2
-    adjoint = scaling.scale(E, relative).conj().T
+    adjoint = scaling.scale(C, relative).conj().T
     # With rows sorted by size and columns pivoted, Householder QR is accurate row by row.
     order = np.argsort(-np.abs(adjoint).max(axis=1), kind="stable")
     Z, T, pivots = scipy.linalg.qr(adjoint[order], mode="economic", pivoting=True, check_finite=False)
-    x[order] = Z @ scipy.linalg.solve_triangular(T, c[pivots], trans="C", check_finite=False)
-    return scaling.scale(x, relative[:, None]), rank
+    x = np.zeros((len(adjoint), y.shape[1]), y.dtype)
+    # Refinement makes each equation hold relative to its own size, which the residual of A needs.
+    for _ in range(3):
+        rest = y - adjoint.conj().T @ x
+        x[order] += Z @ scipy.linalg.solve_triangular(T, rest[pivots], trans="C", check_finite=False)
+    return scaling.scale(x, relative[:, None])
 
 
 def _residual_norms(extended: Arithmetic, gram: Matrix, x: np.ndarray) -> np.ndarray:

@@ -54,9 +54,10 @@ def relative_residual(X: ArrayLike, Q: ArrayLike, R: ArrayLike, comm: Any = None
             dtype = np.result_type(x, q, r, np.float64)
             agreement.facts = {"the shape of R": r.shape, "dtype": dtype.type.__name__}
             _largest(q, "Q")
-            largest = max(_largest(x, "X"), _largest(r, "R"))
+            largest = np.array([_largest(x, "X"), _largest(r, "R")])
         agreement.reach()
-        exponent = math.frexp(communicator.max(np.array([largest]))[0])[1]
+        size_of_x, size_of_r = communicator.max(largest).tolist()
+        exponent = math.frexp(size_of_x or size_of_r)[1]
         r = scaling.scale(r.astype(dtype), -exponent)
         grams = np.zeros((2, x.shape[1], x.shape[1]), dtype)
         for rows in _chunks(x):

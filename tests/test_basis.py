@@ -175,7 +175,14 @@ def test_a_breakdown_leaves_the_basis_usable(comm, method):
 
 @pytest.mark.parametrize(
     "option",
-    [{"local_rows": -1}, {"capacity": "9"}, {"dtype": np.float16}, {"dependent": "keep"}, {"capacity": 10**15}],
+    [
+        {"local_rows": -1},
+        {"capacity": "9"},
+        {"dtype": np.float16},
+        {"dependent": "keep"},
+        {"capacity": 10**15},
+        {"capacity": 10**20},
+    ],
 )
 def test_bad_construction_on_one_rank(comm, option):
     options = {"local_rows": 5, **(option if comm.rank == 0 else {})}

@@ -253,7 +253,7 @@ def fail(X):
     [
         (lambda X: X * np.nan, bgs.InputError, "NaN"),
         (lambda X: X[1:], bgs.InputError, "shape"),
-        (lambda X: None, bgs.InputError, "dtype"),
+        (lambda X: None, bgs.InputError, "None"),
         (fail, bgs.Error, "raised KeyError"),
     ],
 )
@@ -285,6 +285,8 @@ def test_a_callback_that_raises_on_one_rank(comm):
         ({"A": sp.csr_array(([1.0], [9], [0, 1, 1, 1, 1]), shape=(4, 4))}, "indices"),
         ({"M": sp.csr_array(np.full((4, 4), np.inf))}, "M is not finite"),
         ({"b": np.full(4, np.nan)}, "b is not finite"),
+        ({"A": scipy.sparse.linalg.aslinearoperator(np.ones((4, 8)))}, "LinearOperator"),
+        ({"M": scipy.sparse.linalg.spilu(sp.eye(4, format="csc"))}, "M.solve"),
         ({"x0": np.ones(5)}, "x0"),
         ({"rtol": -1}, "rtol"),
         ({"atol": [1, 2]}, "atol"),
@@ -299,6 +301,10 @@ def test_bad_input_on_one_rank(comm, option, words):
     message = same_error(comm, bgs.InputError, lambda: bgs.gmres(**options))
     assert words in message
     assert "rank 0" in message
+
+
+def test_a_norm_that_overflows_only_over_all_ranks(comm):
+    assert "overflows" in same_error(comm, bgs.InputError, lambda: solve(comm, T(12), np.full(12, 6e307)))
 
 
 def test_a_matrix_that_is_not_square(comm):

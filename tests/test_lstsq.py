@@ -54,6 +54,32 @@ def test_least_norm_is_that_of_the_callers_variables(comm, scale):
     np.testing.assert_allclose(scale * result.x, np.array([1, 1024, 0]) / (1 + 1024**2), rtol=1e-14)
 
 
+@pytest.mark.parametrize(("dtype", "c"), [(float, 1e8), (float, 1e16), (complex, 1e200), (np.float32, 1e8)])
+def test_a_repeated_column_that_dwarfs_the_others(comm, dtype, c):
+    a, b = G(10, 2, dtype=dtype), G(10, 1, 1, dtype)[:, 0]
+    first, second = np.linalg.lstsq(a, b)[0]
+    result = bgs.lstsq(mine((a * [1, c]).astype(dtype)[:, [0, 1, 1]], comm), mine(b, comm))
+    x, bound = result.x, 1e3 * np.finfo(dtype).eps
+    np.testing.assert_allclose([x[0], c * (x[1] + x[2])], [first, second], rtol=bound)
+    np.testing.assert_allclose(x, [first, second / 2 / c, second / 2 / c], rtol=0, atol=bound * abs(first))
+
+
+def test_a_least_norm_that_rounding_would_spoil_gives_way_to_a_minimizer(comm):
+    a, b = conditioned(30, 4, 1e6), G(30, 1)[:, 0]
+    A = np.c_[a, 1e20 * a[:, 3], 1e20 * a[:, 3] / 3]
+    result = bgs.lstsq(mine(A, comm), mine(b, comm))
+    least = np.linalg.norm(b - a @ np.linalg.lstsq(a, b)[0])
+    assert result.rank == 4
+    np.testing.assert_allclose([np.linalg.norm(b - A @ result.x), *result.residual_norms], least, rtol=1e-7)
+
+
+def test_rank_is_right_when_the_first_columns_are_ill_conditioned(comm):
+    A = G(40, 6) @ np.c_[conditioned(6, 6, 1e6), G(6, 3)]
+    result = bgs.lstsq(mine(A, comm), mine(G(40, 1), comm))
+    assert result.rank == 6
+    np.testing.assert_allclose(result.x, np.linalg.lstsq(A, G(40, 1), rcond=1e-12)[0], rtol=1e-10)
+
+
 def test_columns_of_very_different_scale(comm):
     scales = np.logspace(-250, 250, 5)
     result = bgs.lstsq(mine(G(30, 5) * scales, comm), mine(G(30, 1, 1)[:, 0], comm))

@@ -34,6 +34,11 @@ def test_residual_at_any_scale(comm, scale):
     assert bgs.relative_residual(scale * Q, Q, scale * np.diag([1, 0.75])) == pytest.approx(0.25 if scale else 0)
 
 
+def test_residual_of_factors_with_opposite_scales(comm):
+    Q = mine(np.eye(5, 2), comm)
+    assert bgs.relative_residual(Q, Q / 1e200, 2e200 * np.eye(2)) == pytest.approx(1)
+
+
 def test_bad_input_on_one_rank(comm):
     Q = np.eye(3, 2) * (np.nan if comm.rank == 0 else 1)
     assert "rank 0" in same_error(comm, bgs.InputError, lambda: bgs.loss_of_orthogonality(Q))

@@ -140,7 +140,7 @@ def with_entry(X, value):
         (lambda X: X.astype(np.longdouble), np.dtype(np.longdouble).name),
         (lambda X: X.astype(object), "object"),
         (lambda X: X.astype(str), "str"),
-        (lambda X: None, "object"),
+        (lambda X: None, "None"),
         (lambda X: [[1, 2], [3]], "not an array"),
         (scipy.sparse.csr_array, "sparse"),
         (lambda X: np.ma.masked_greater(X, X.min()), "masked"),
@@ -184,6 +184,8 @@ def test_ranks_that_disagree(comm, change, words):
         ({"backend": "cuda"}, "native"),
         ({"block_size": 0}, "at least 1"),
         ({"block_size": 2.0}, "integer"),
+        ({"overwrite": np.ones(2)}, "unusable"),
+        ({"check": np.ones(2)}, "unusable"),
         ({"tol": -1}, "tol"),
         ({"tol": np.nan}, "tol"),
     ],
@@ -241,6 +243,10 @@ def test_input_is_overwritten_only_on_request(comm, order, method):
     assert np.shares_memory(Q, X) == (order == "F")
     np.testing.assert_array_equal(Q, expected.Q)
     np.testing.assert_array_equal(R, expected.R)
+
+
+def test_rank_of_unchecked_huge_input(comm):
+    assert bgs.qr(1e200 * mine(G(20, 4), comm), 2, method="bcgs", check=False).rank == 4
 
 
 def test_read_only_input_survives_overwrite(comm):

@@ -81,9 +81,11 @@ def test_named_methods_agree_with_the_reference_results(comm, data, family):
         ours = [loss_or_breakdown(X, s, column.split()[0]) for X in matrices]
         theirs = [None if row[column] == "breakdown" else float(row[column]) for row in rows]
         assert abs([*ours, None].index(None) - [*theirs, None].index(None)) <= 1, column
-        for our, their in zip(ours, theirs, strict=True):
+        for row, our, their in zip(rows, ours, theirs, strict=True):
+            # At this one numerically singular point, the loss ranges from 1e-14 to 1e-8 with the random seed.
+            chaotic = (column, family, row["parameter"]) == ("bcgsi+ls", "glued", "12")
             if our is not None and their is not None:
-                assert 1e-2 < our / their < 1e2, column
+                assert (0 if chaotic else 1e-2) < our / their < 1e2, column
 
 
 @needs_qd

@@ -90,8 +90,15 @@ class Given:
         self.columns: int | None = None
         """The order of a matrix; None for a function."""
         if callable(value):
-            self.is_complex = isinstance(value, LinearOperator) and np.dtype(value.dtype).kind == "c"
+            self.is_complex = isinstance(value, LinearOperator) and np.dtype(getattr(value, "dtype", None)).kind == "c"
+            if isinstance(value, LinearOperator) and value.shape != (local_rows, local_rows):
+                raise InputError(
+                    f"{name} is a LinearOperator of shape {value.shape}, but must map this rank's {local_rows} rows "
+                    "to as many. Pass rows of a matrix as they are"
+                )
             return
+        if hasattr(value, "solve"):
+            raise InputError(f"{name} is a factorization: pass {name}.solve")
         sparse = scipy.sparse.issparse(value)
         rows = value if sparse else arguments.as_matrix(value, name)
         if rows.ndim != 2 or rows.shape[0] != local_rows:

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import scipy.linalg
 
-from bgs_mpi import arguments
+from bgs_mpi.errors import InputError
 from bgs_mpi.intra import householder
 from bgs_mpi.krylov.cycle import Cycle
 from bgs_mpi.krylov.newton import NewtonBasis
@@ -129,11 +129,12 @@ class RestartedGMRES:
     def _global_norms(self, columns: Iterable[np.ndarray]) -> np.ndarray:
         """One synchronization, which also tells of faults. Squares travel at three scales, of which one is in range."""
         local = np.array([scipy.linalg.norm(column, check_finite=False) if len(column) else 0.0 for column in columns])
-        with self._faults.agreement() as agreement:
-            arguments.require_finite(local, "the residual")
-        agreement.ride()
+        self._faults.agreement().ride()
         small, plain, large = np.sqrt(self._V.comm.sum(np.array([local * SPREAD, local, local / SPREAD]) ** 2))
-        return np.where(plain < 1e-120, small / SPREAD, np.where(plain > 1e120, large * SPREAD, plain))
+        norms = np.where(plain < 1e-120, small / SPREAD, np.where(plain > 1e120, large * SPREAD, plain))
+        if not np.isfinite(norms).all():
+            raise InputError("the norm of b, or of the residual, overflows: scale the problem so that b and x fit")
+        return norms
 
 
 def _columns(block: np.ndarray, chosen: np.ndarray) -> np.ndarray:
