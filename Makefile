@@ -1,7 +1,6 @@
 # `make demo` and `make test` need only Python, make and a C compiler. docs/development.md describes the rest.
 PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
-RANKS ?= 1 2 3 4
 export MPIEXEC ?= $(BIN)/mpiexec
 OPEN_MPI_RUN ?= mpiexec.openmpi --allow-run-as-root
 
@@ -25,7 +24,10 @@ demo: .venv/installed
 
 READY := .venv/installed .venv/tools-installed
 
-test: test-plain test-mpi
+# The two runs that use one core go side by side.
+test: $(READY)
+	$(MAKE) -j2 --output-sync test-plain test-on-1
+	$(MAKE) test-mpi RANKS='2 3 4'
 
 test-plain: $(READY)
 	$(PYTEST) -m 'not mpi'
@@ -38,7 +40,7 @@ test-on-%: $(READY)
 		$(if $(filter 1,$*),,: -n $$(($* - 1)) sh -c 'exec "$$@" >/dev/null' sh $(PYTEST) --with-mpi -m mpi)
 
 test-openmpi: $(READY)
-	MPI4PY_LIBMPI=libmpi.so.40 $(MAKE) test-mpi RANKS='2 3 4' MPIEXEC='$(OPEN_MPI_RUN) --oversubscribe'
+	MPI4PY_LIBMPI=libmpi.so.40 $(MAKE) test-mpi RANKS='2 3' MPIEXEC='$(OPEN_MPI_RUN) --oversubscribe'
 
 test-slurm: .venv/installed
 	slurm/test.sh

@@ -39,6 +39,7 @@ def cli(comm, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(ending, "GRACE_SECONDS", 0)
 
     def run(command):
+        comm.Barrier()  # a slower rank may still be looking at the folder
         try:
             status = main(command.split())
         except SystemExit as request:
