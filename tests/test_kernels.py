@@ -179,6 +179,19 @@ def test_sweep_matches_numpy(isa, dtype, rows, k, s, t, extended):
 
 
 @each_isa
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("rows", [2**14, 2**14 + 1])
+def test_columns_that_share_cache_sets_are_updated_through_the_buffer(isa, dtype, rows):
+    kernels, V = NativeKernels(np.dtype(dtype), isa), np.asfortranarray(G(rows, 41, dtype=dtype))
+    C, expected = G(32, 8, 1, dtype), V.astype(float)
+    expected[:, 32:40] -= expected[:, :32] @ C
+    M = kernels.sweep(V, [kernels.prepare(range(32, 40), range(32), C, False, NOTHING)], range(40), range(32, 40), 0)
+    np.testing.assert_allclose(V, expected, rtol=0, atol=300 * np.finfo(dtype).eps)
+    products = expected[:, :40].T @ expected[:, 32:40]
+    np.testing.assert_allclose(M, products, rtol=0, atol=5 * np.finfo(dtype).eps * products.max())
+
+
+@each_isa
 @pytest.mark.parametrize("dtype", [np.float32, np.complex64])
 def test_single_precision_extends_to_double(isa, dtype):
     V = np.asfortranarray(conditioned(777, 7, 1e5, dtype=dtype))

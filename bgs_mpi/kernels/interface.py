@@ -23,6 +23,7 @@ class Kernels(Protocol):
     def prepare(self, target: range, against: range, F: Matrix, extended: bool, live: range) -> Update:
         """V[:, target] ← (V[:, target] − V[:, against] C) T⁻¹, where F is [C; T], or just C if T is the identity.
 
+        With a T, `against` is empty or ends where `target` starts.
         With `extended`, F and the arithmetic are in u². The target's rows of R are zero outside the columns `live`.
         """
 

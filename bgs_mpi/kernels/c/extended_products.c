@@ -4,6 +4,7 @@
  * that is at least twice any partial sum. Adding a product then rounds to a fixed grid, the step taken
  * is an exact difference, and one more fused operation recovers what was rounded away. That is four
  * operations a term instead of ten, for an error of some tens of u^2 times the two norms. */
+#include "full_blocks.h"
 #include "tile.h"
 
 enum { MOST_LEFT = REGISTERS == 32 ? 3 : SINGLE ? 2 : 1, MOST_RIGHT = 4 };
@@ -20,13 +21,14 @@ INLINE double root_bound(double x) {
 
 void bound_norms(Columns columns, count rows, double *bounds) {
     for (count j = 0; !SINGLE && j < columns.width; j++) {
-        wide sums[4] = {{0}};
-        for (count row = 0; row < rows; row += 4 * WIDE_LANES) {
-            UNROLLED for (int v = 0; v < 4; v++) {
+        wide sums[STEP_VECTORS] = {{0}};
+        for (count row = 0; row < rows; row += STEP_VECTORS * WIDE_LANES) {
+            UNROLLED for (int v = 0; v < STEP_VECTORS; v++) {
                 wide x = load_wide(columns.first + j * columns.stride + row + v * WIDE_LANES);
                 sums[v] = multiply_add_wide(x, x, sums[v]);
             }
         }
+        UNROLLED for (int v = 4; v < STEP_VECTORS; v++) sums[v - 4] += sums[v];
         quad parts;
         sum_lanes(sums, &parts);
         bounds[j] = root_bound(parts[0] + parts[1] + parts[2] + parts[3]);
@@ -37,23 +39,27 @@ INLINE wide offset(const double *left_bound, const double *right_bound) {
     return splat_wide(SINGLE ? 0 : 2 * *left_bound * *right_bound);
 }
 
-INLINE void product_block(const int lefts, const int rights, Columns left, Columns right, count rows,
-                          const double *left_bounds, const double *right_bounds, Totals totals, Lookahead *ahead) {
-    wide high[MOST_LEFT][MOST_RIGHT], low[MOST_LEFT][MOST_RIGHT];
-    UNROLLED for (int i = 0; i < lefts; i++) {
-        UNROLLED for (int j = 0; j < MOST_RIGHT; j++) {
-            high[i][j] = j < rights ? offset(left_bounds + i, right_bounds + j) : splat_wide(0);
-            low[i][j] = splat_wide(0);
+INLINE void add_stretch(const int lefts, const int rights, wide high[][MOST_RIGHT], wide low[][MOST_RIGHT],
+                        const real *a, const real *b, count stride, count rows, Lookahead *ahead) {
+    const real *end = a + rows;
+#if HAS_FULL_BLOCKS && !SINGLE
+    if (rights == 4) {
+        Fetches fetches = plan_fetches(ahead, rows / (6 * LANES), 6 * 2 * rights);
+        for (; a < end; a += 6 * LANES, b += 6 * LANES) {
+            ADD_EXTENDED_PRODUCTS(high[0], low[0], a, b, stride, 0);
+            ADD_EXTENDED_PRODUCTS(high[0], low[0], a, b, stride, 2);
+            ADD_EXTENDED_PRODUCTS(high[0], low[0], a, b, stride, 4);
+            fetch(&fetches);
         }
+        return;
     }
-
+#endif
     Fetches fetches = plan_fetches(ahead, rows / WIDE_LANES, (SINGLE ? 1 : 2) * lefts * rights);
-    const real *a = left.first, *b = right.first;
-    for (const real *end = a + rows; a < end; a += WIDE_LANES, b += WIDE_LANES) {
+    for (; a < end; a += WIDE_LANES, b += WIDE_LANES) {
         wide held[MOST_LEFT];
-        UNROLLED for (int i = 0; i < lefts; i++) held[i] = load_wide(a + i * left.stride);
+        UNROLLED for (int i = 0; i < lefts; i++) held[i] = load_wide(a + i * stride);
         UNROLLED for (int j = 0; j < rights; j++) {
-            wide other = load_wide(b + j * left.stride);
+            wide other = load_wide(b + j * stride);
             UNROLLED for (int i = 0; i < lefts; i++) {
                 if (SINGLE) {
                     high[i][j] = multiply_add_wide(held[i], other, high[i][j]);
@@ -66,6 +72,24 @@ INLINE void product_block(const int lefts, const int rights, Columns left, Colum
         }
         fetch(&fetches);
     }
+}
+
+INLINE void product_block(const int lefts, const int rights, Columns left, Columns right, count rows,
+                          const double *left_bounds, const double *right_bounds, Totals totals, Lookahead *ahead) {
+    wide high[MOST_LEFT][MOST_RIGHT], low[MOST_LEFT][MOST_RIGHT] = {0};
+    UNROLLED for (int i = 0; i < lefts; i++)
+        UNROLLED for (int j = 0; j < MOST_RIGHT; j++)
+            high[i][j] = j < rights ? offset(left_bounds + i, right_bounds + j) : splat_wide(0);
+
+    /* The high parts lose nothing, so only the low ones start anew. */
+    count row = 0;
+    do {
+        wide recent[MOST_LEFT][MOST_RIGHT] = {0};
+        add_stretch(lefts, rights, high, recent, left.first + row, right.first + row, left.stride,
+                    smaller(rows - row, STRETCH), ahead);
+        UNROLLED for (int i = 0; i < lefts; i++)
+            UNROLLED for (int j = 0; j < rights; j++) low[i][j] += recent[i][j];
+    } while (is_another_stretch(row += STRETCH, rows));
 
     UNROLLED for (int i = 0; i < lefts; i++) {
         /* Without their offset the high parts lie on one grid, so their sum across lanes is exact. */
@@ -79,14 +103,12 @@ INLINE void product_block(const int lefts, const int rights, Columns left, Colum
 
 INLINE void product_row(const int lefts, Columns left, Columns right, count rows, const double *left_bounds,
                         const double *right_bounds, Totals totals, Lookahead *ahead) {
-    for (; rows > 0; rows -= STRETCH, left.first += STRETCH, right.first += STRETCH) {
-        for (count j = 0, rights; j < right.width; j += rights) {
-            rights = next_group(right.width - j, MOST_RIGHT);
-            UNROLLED for (int size = 1; size <= MOST_RIGHT; size++)
-                if (size == rights)
-                    product_block(lefts, size, left, slice(right, j, size), smaller(rows, STRETCH), left_bounds,
-                                  right_bounds + j, totals_at(totals, 0, j), ahead);
-        }
+    for (count j = 0, rights; j < right.width; j += rights) {
+        rights = next_group(right.width - j, MOST_RIGHT);
+        UNROLLED for (int size = 1; size <= MOST_RIGHT; size++)
+            if (size == rights)
+                product_block(lefts, size, left, slice(right, j, size), rows, left_bounds, right_bounds + j,
+                              totals_at(totals, 0, j), ahead);
     }
 }
 

@@ -1,8 +1,6 @@
 /* Substitution with a triangular matrix on a tile, in the square of the working precision. */
 #include "tile.h"
 
-enum { VECTORS = REGISTERS == 32 ? 4 : 2 };
-
 /* Column by column: the negated entries above the diagonal, then the diagonal's reciprocal. */
 void pack_extended_solve(const dd *R, count width, dd *packed) {
     for (count j = 0; j < width; j++) {
@@ -23,8 +21,9 @@ INLINE extended scale(extended sum, dd weight) { return (extended){sum.hi * weig
 
 INLINE extended add_product(extended sum, extended x, dd weight) {
     wide hi = splat_wide(weight.hi), lo = splat_wide(weight.lo);
-    sum = add_exact_product(sum, x.hi, hi);
-    return (extended){sum.hi, multiply_add_wide(x.lo, hi, multiply_add_wide(x.hi, lo, sum.lo))};
+    /* The small terms are gathered first, so that the running low part waits for just one addition. */
+    extended step = product_and_sum(sum.hi, x.hi, hi);
+    return (extended){step.hi, sum.lo + multiply_add_wide(x.lo, hi, multiply_add_wide(x.hi, lo, step.lo))};
 }
 
 INLINE extended scale(extended sum, dd weight) {
@@ -36,21 +35,21 @@ INLINE extended scale(extended sum, dd weight) {
 #endif
 
 void solve_extended(Columns target, Columns correction, const dd *packed, count rows, wide *work, Lookahead *ahead) {
-    extended(*solved)[VECTORS] = (extended(*)[VECTORS])work;
-    for (count row = 0; row < rows; row += VECTORS * WIDE_LANES) {
+    extended(*solved)[STEP_VECTORS] = (extended(*)[STEP_VECTORS])work;
+    for (count row = 0; row < rows; row += STEP_VECTORS * WIDE_LANES) {
         const dd *weight = packed;
-        Fetches fetches = plan_fetches(ahead, target.width * (target.width + 1) / 2, (SINGLE ? 1 : 6) * VECTORS);
+        Fetches fetches = plan_fetches(ahead, target.width * (target.width + 1) / 2, (SINGLE ? 1 : 6) * STEP_VECTORS);
         for (count j = 0; j < target.width; j++, weight++) {
             real *column = target.first + j * target.stride + row;
             const real *change = correction.first + j * correction.stride + row;
-            extended sums[VECTORS];
-            UNROLLED for (int v = 0; v < VECTORS; v++)
+            extended sums[STEP_VECTORS];
+            UNROLLED for (int v = 0; v < STEP_VECTORS; v++)
                 sums[v] = exact_sum(load_wide(column + v * WIDE_LANES), load_wide(change + v * WIDE_LANES));
             for (count i = 0; i < j; i++, weight++) {
-                UNROLLED for (int v = 0; v < VECTORS; v++) sums[v] = add_product(sums[v], solved[i][v], *weight);
+                UNROLLED for (int v = 0; v < STEP_VECTORS; v++) sums[v] = add_product(sums[v], solved[i][v], *weight);
                 fetch(&fetches);
             }
-            UNROLLED for (int v = 0; v < VECTORS; v++) {
+            UNROLLED for (int v = 0; v < STEP_VECTORS; v++) {
                 solved[j][v] = scale(sums[v], *weight);
                 store_wide(column + v * WIDE_LANES, solved[j][v].hi + solved[j][v].lo);
             }

@@ -1,30 +1,60 @@
 /* Inner products of a tile's columns in the working precision. */
+#include "full_blocks.h"
 #include "tile.h"
 
 enum { MOST_LEFT = REGISTERS == 32 ? 6 : 3, MOST_RIGHT = 4 };
 
+/* The shorter side stays in registers. */
+INLINE void add_vector_products(const int lefts, const int rights, vec sums[][MOST_RIGHT], const real *a, const real *b,
+                                count stride) {
+    const int hold_left = lefts < rights, fewer = hold_left ? lefts : rights, more = lefts + rights - fewer;
+    vec held[MOST_RIGHT];
+    UNROLLED for (int k = 0; k < fewer; k++) held[k] = load((hold_left ? a : b) + k * stride);
+    UNROLLED for (int n = 0; n < more; n++) {
+        vec other = load((hold_left ? b : a) + n * stride);
+        UNROLLED for (int k = 0; k < fewer; k++) {
+            vec *sum = hold_left ? &sums[k][n] : &sums[n][k];
+            *sum = multiply_add(held[k], other, *sum);
+        }
+    }
+}
+
+INLINE void sum_stretch(const int lefts, const int rights, vec sums[][MOST_RIGHT], const real *a, const real *b,
+                        count stride, count rows, Lookahead *ahead) {
+    UNROLLED for (int i = 0; i < lefts; i++)
+        UNROLLED for (int j = 0; j < MOST_RIGHT; j++) sums[i][j] = splat(0);
+    const real *end = a + rows;
+#if HAS_FULL_BLOCKS
+    if (lefts == 3 && rights == 4) {
+        Fetches fetches = plan_fetches(ahead, rows / (3 * LANES), 3 * lefts * rights);
+        for (; a < end; a += 3 * LANES, b += 3 * LANES) {
+            ADD_FULL_PRODUCTS(sums, a, b, stride, 0);
+            ADD_FULL_PRODUCTS(sums, a, b, stride, 1);
+            ADD_FULL_PRODUCTS(sums, a, b, stride, 2);
+            fetch(&fetches);
+        }
+        return;
+    }
+#endif
+    Fetches fetches = plan_fetches(ahead, rows / LANES, lefts * rights);
+    for (; a < end; a += LANES, b += LANES) {
+        add_vector_products(lefts, rights, sums, a, b, stride);
+        fetch(&fetches);
+    }
+}
+
 INLINE void product_block(const int lefts, const int rights, Columns left, Columns right, count rows, Totals totals,
                           Lookahead *ahead) {
     vec sums[MOST_LEFT][MOST_RIGHT];
-    UNROLLED for (int i = 0; i < lefts; i++)
-        UNROLLED for (int j = 0; j < MOST_RIGHT; j++) sums[i][j] = splat(0);
-
-    Fetches fetches = plan_fetches(ahead, rows / LANES, lefts * rights);
-    const real *a = left.first, *b = right.first;
-    for (const real *end = a + rows; a < end; a += LANES, b += LANES) {
-        /* The shorter side stays in registers. */
-        vec held[MOST_RIGHT];
-        const int hold_left = lefts < rights, fewer = hold_left ? lefts : rights, more = lefts + rights - fewer;
-        UNROLLED for (int k = 0; k < fewer; k++)
-            held[k] = load(hold_left ? a + k * left.stride : b + k * left.stride);
-        UNROLLED for (int n = 0; n < more; n++) {
-            vec other = load(hold_left ? b + n * left.stride : a + n * left.stride);
-            UNROLLED for (int k = 0; k < fewer; k++) {
-                vec *sum = hold_left ? &sums[k][n] : &sums[n][k];
-                *sum = multiply_add(held[k], other, *sum);
-            }
-        }
-        fetch(&fetches);
+    volatile vec earlier[MOST_LEFT][MOST_RIGHT]; /* in memory, as there are no registers to spare */
+    for (count row = 0;; row += STRETCH) {
+        sum_stretch(lefts, rights, sums, left.first + row, right.first + row, left.stride, smaller(rows - row, STRETCH),
+                    ahead);
+        UNROLLED for (int i = 0; row > 0 && i < lefts; i++)
+            UNROLLED for (int j = 0; j < rights; j++) sums[i][j] += earlier[i][j];
+        if (!is_another_stretch(row + STRETCH, rows)) break;
+        UNROLLED for (int i = 0; i < lefts; i++)
+            UNROLLED for (int j = 0; j < rights; j++) earlier[i][j] = sums[i][j];
     }
 
     UNROLLED for (int i = 0; i < lefts; i++) {
@@ -37,14 +67,11 @@ INLINE void product_block(const int lefts, const int rights, Columns left, Colum
 /* The left columns stay in the first-level cache while the right ones pass by. */
 INLINE void product_row(const int lefts, Columns left, Columns right, count rows, count from, Totals totals,
                         Lookahead *ahead) {
-    for (; rows > 0; rows -= STRETCH, left.first += STRETCH, right.first += STRETCH) {
-        for (count j = from, rights; j < right.width; j += rights) {
-            rights = next_group(right.width - j, MOST_RIGHT);
-            UNROLLED for (int size = 1; size <= MOST_RIGHT; size++)
-                if (size == rights)
-                    product_block(lefts, size, left, slice(right, j, size), smaller(rows, STRETCH),
-                                  totals_at(totals, 0, j), ahead);
-        }
+    for (count j = from, rights; j < right.width; j += rights) {
+        rights = next_group(right.width - j, MOST_RIGHT);
+        UNROLLED for (int size = 1; size <= MOST_RIGHT; size++)
+            if (size == rights)
+                product_block(lefts, size, left, slice(right, j, size), rows, totals_at(totals, 0, j), ahead);
     }
 }
 

@@ -3,8 +3,6 @@
 
 #include "plan.h"
 
-/* A dozen columns of a tile fit the first-level cache, and some hundreds the second. */
-enum { TILE_LINES = 32, TILE_ROWS = TILE_LINES * CACHE_LINE / sizeof(real) };
 /* Fewer bytes than this are still in cache from the last sweep, and need no fetching ahead. */
 enum { CACHED_BYTES = 1 << 20 };
 
@@ -99,25 +97,43 @@ static void run_in_buffer(Sweep *sweep, Range first, Range second) {
     transfer(sweep, second, length(first), 1);
 }
 
-/* Lists the cache lines of a tile, from its first row in the panel's first column. Returns their number. */
+/* Lists the cache lines of a tile, from its first row in the panel's first column. Returns their number.
+ * Several columns take turns: memory delivers a few streams faster than one, and the hardware follows only a few. */
 static count list_lines(const Plan *plan, uintptr_t *lines) {
+    enum { STREAMS = 8 };
     const Header *header = &plan->header;
-    count n = 0;
-    if (plan->columns_in_use * header->parts * header->rows * sizeof(real) >= CACHED_BYTES)
-        for (count j = 0; j < length(plan->span); j += header->parts)
-            for (count line = 0; plan->use[j] && line < header->parts * TILE_LINES; line++)
-                lines[n++] = (plan->span.start + j) / header->parts * header->stride * sizeof(real) + line * CACHE_LINE;
+    count n = 0, parts = header->parts, span = length(plan->span);
+    int cached = plan->columns_in_use * parts * header->rows * sizeof(real) < CACHED_BYTES;
+    for (count first = 0; !cached && first < span; first += STREAMS * parts) {
+        uintptr_t starts[STREAMS];
+        count streams = 0;
+        for (count j = first; j < smaller(first + STREAMS * parts, span); j += parts)
+            if (plan->use[j]) starts[streams++] = (plan->span.start + j) / parts * header->stride * sizeof(real);
+        for (count line = 0; line < parts * TILE_LINES; line++)
+            for (count k = 0; k < streams; k++) lines[n++] = starts[k] + line * CACHE_LINE;
+    }
     memset(lines + n, 0, MOST_FETCHES * sizeof *lines);
     return n;
 }
 
-/* Real tiles are worked on where they lie. Rows before the first cache line, and those that fill no
+/* Whether so many columns of a tile share sets of the second-level cache that they would evict each other, as with a
+ * power-of-two number of rows. */
+static int is_crowded(const Plan *plan) {
+    enum { WAYS = 8, PLACE_BYTES = 2048, PLACES = 32 };
+    count tenants[PLACES] = {0}, most = WAYS + 2 * length(plan->span) / PLACES;
+    for (count j = 0; j < length(plan->span); j++)
+        if (plan->use[j] && ++tenants[j * plan->header.stride * sizeof(real) / PLACE_BYTES % PLACES] > most) return 1;
+    return 0;
+}
+
+/* Real tiles are worked on where they lie, unless crowded. Rows before the first cache line, and those that fill no
  * kernel at the end, go through the buffer together. */
 static void run_tiles(Sweep *sweep) {
     const Plan *plan = &sweep->plan;
     const Header *header = &plan->header;
     count lines = list_lines(plan, sweep->lines);
     count pace = 1 + PACE_UNIT * lines / larger(1, plan->operations * (TILE_ROWS / LANES));
+    int in_buffer = header->parts == 2 || (header->rows > 4 * TILE_ROWS && is_crowded(plan));
     int worth_aligning =
         header->parts == 1 && header->stride * sizeof(real) % CACHE_LINE == 0 && header->rows > 4 * TILE_ROWS;
     count start = worth_aligning ? -(uintptr_t)header->panel % CACHE_LINE / sizeof(real) : 0;
@@ -128,8 +144,8 @@ static void run_tiles(Sweep *sweep) {
         uintptr_t next_tile = (uintptr_t)(header->panel + (row + rows) * header->parts);
         sweep->ahead = (Lookahead){next_tile, sweep->lines, sweep->lines + (row + rows < stop ? lines : 0), pace, 0};
         Columns in_place = {header->panel + row, header->stride, plan->span.stop};
-        if (header->parts == 1) run_tile(sweep, slice(in_place, plan->span.start, length(plan->span)), rows);
-        else run_in_buffer(sweep, (Range){row, row + rows}, (Range){0, 0});
+        if (in_buffer) run_in_buffer(sweep, (Range){row, row + rows}, (Range){0, 0});
+        else run_tile(sweep, slice(in_place, plan->span.start, length(plan->span)), rows);
     }
     sweep->ahead = (Lookahead){(uintptr_t)header->panel, sweep->lines, sweep->lines, 0, 0};
     run_in_buffer(sweep, (Range){0, start}, (Range){stop, header->rows});
@@ -181,7 +197,7 @@ EXPORT int sweep(const char *program, int limbs, double *out) {
     count stride = TILE_ROWS + CACHE_LINE / sizeof(real), totals_stride = length(plan->header.right) + 4;
     count totals = length(plan->header.left) * totals_stride * sizeof(double);
     count buffer = length(plan->span) * stride * sizeof(real), scratch = plan->scratch_columns * stride * sizeof(real);
-    count bounds = totals_stride * sizeof(double), work = 8 * plan->scratch_columns * sizeof(wide);
+    count bounds = totals_stride * sizeof(double), work = 2 * STEP_VECTORS * plan->scratch_columns * sizeof(wide);
     count lines = (length(plan->span) * TILE_LINES + MOST_FETCHES) * sizeof(uintptr_t);
     char *memory = malloc(2 * totals + buffer + scratch + bounds + work + lines + 8 * CACHE_LINE);
     if (memory) {

@@ -4,13 +4,19 @@
 #include "vector.h"
 
 /* Tiles have a multiple of this many rows, so no kernel has a remainder loop. */
-enum { ROW_STEP = 4 * LANES, CACHE_LINE = 64 };
+enum { STEP_VECTORS = REGISTERS == 32 ? 4 : 6, ROW_STEP = STEP_VECTORS * LANES, CACHE_LINE = 64 };
 
-/* After this many rows, running sums go into the totals. Equal terms all round the same way, so the error
- * can grow in proportion to the terms per lane, and that must not depend on the instruction set. */
-enum { STRETCH = 32 * LANES };
+/* A dozen columns of a tile fit the first-level cache, and some hundreds the second. */
+enum { TILE_LINES = 32 / STEP_VECTORS * STEP_VECTORS, TILE_ROWS = TILE_LINES * CACHE_LINE / sizeof(real) };
+
+/* After this many rows, running sums start anew. Equal terms all round the same way, so the error can grow in
+ * proportion to the terms per lane, and that must not depend on the instruction set. */
+enum { STRETCH = TILE_LINES * LANES };
 
 typedef ptrdiff_t count;
+
+/* The first test lets the compiler drop the loop over stretches where one covers a tile. */
+INLINE int is_another_stretch(count row, count rows) { return STRETCH < (int)TILE_ROWS && row < rows; }
 
 /* Neighbouring columns of a tile; column j starts at first + j * stride. */
 typedef struct {
@@ -25,15 +31,16 @@ INLINE Columns slice(Columns all, count start, count width) {
 INLINE count smaller(count a, count b) { return a < b ? a : b; }
 INLINE count larger(count a, count b) { return a > b ? a : b; }
 
-/* The size of the next group when `left` items go into equal groups of at most `most`. */
+/* The size of the next group when `left` items go into groups of at most `most`, with no tiny one at the end. */
 INLINE int next_group(count left, int most) {
-    count groups = (left + most - 1) / most;
-    return (int)((left + groups - 1) / groups);
+    if (left > most * (most - 1) || left == most) return most;
+    int groups = ((int)left + most - 1) / most;
+    return ((int)left + groups - 1) / groups;
 }
 
 /* Kernels fetch the cache lines of the next tile while they compute, so that memory traffic and arithmetic
- * overlap. A table of the lines' offsets keeps branches out of their inner loops. */
-enum { MOST_FETCHES = VECTOR_BYTES == 64 ? 2 : 1, PACE_UNIT = 1024 };
+ * overlap. A table of the lines' offsets keeps the bookkeeping out of their inner loops. */
+enum { MOST_FETCHES = 2, PACE_UNIT = 1024 };
 
 typedef struct {
     uintptr_t tile;
@@ -47,20 +54,27 @@ typedef struct {
     count step;
 } Fetches;
 
-/* Takes the share of a loop that has this many turns, each of that many multiply-adds. */
+INLINE void fetch_line(uintptr_t address) { __builtin_prefetch((const void *)address, 0, 2); }
+
+/* Takes the share of a loop that has this many turns, each of that many multiply-adds. What the turns cannot carry
+ * is fetched at once: such a loop would only wait for memory. */
 INLINE Fetches plan_fetches(Lookahead *ahead, count turns, count operations) {
+    count lines_left = ahead->end - ahead->next;
     ahead->owed += ahead->pace * operations * turns;
-    count step = (ahead->owed > 0) + (MOST_FETCHES > 1 && ahead->owed > turns * PACE_UNIT);
-    if (ahead->end - ahead->next < step * turns) step = ahead->end - ahead->next >= turns;
-    Fetches fetches = {ahead->tile, ahead->next, step};
-    ahead->next += step * turns;
-    ahead->owed -= step * turns * PACE_UNIT;
+    if (ahead->owed <= 0 || lines_left == 0) return (Fetches){0};
+    count due = smaller(ahead->owed / PACE_UNIT, lines_left), step = due > turns ? MOST_FETCHES : 1;
+    if (step * turns > lines_left) step--;
+    count at_once = larger(0, due - step * turns), taken = at_once + step * turns;
+    for (count i = 0; i < at_once; i++) fetch_line(ahead->tile + ahead->next[i]);
+    Fetches fetches = {ahead->tile, ahead->next + at_once, step};
+    ahead->next += taken;
+    ahead->owed -= taken * PACE_UNIT;
     return fetches;
 }
 
 INLINE void fetch(Fetches *fetches) {
-    UNROLLED for (int i = 0; i < MOST_FETCHES; i++)
-        __builtin_prefetch((const void *)(fetches->tile + fetches->next[i]), 0, 2);
+    if (fetches->step == 0) return;
+    UNROLLED for (int i = 0; i < MOST_FETCHES; i++) fetch_line(fetches->tile + fetches->next[i]);
     fetches->next += fetches->step;
 }
 
@@ -114,12 +128,13 @@ void add_extended_gram(Columns left, Columns right, count rows, Totals totals, L
  * `packed` has room for (against + width) * width numbers. */
 void pack_update(const double *C, count against, const double *R, count width, real *packed);
 
-/* target = (target - against * C) / R by substitution; without `solve`, R is the identity. */
+/* target = (target - against * C) / R by substitution; without `solve`, R is the identity. With it,
+ * `against` must be empty or end where the target starts. */
 void apply_update(Columns target, Columns against, const real *packed, int solve, count rows, Lookahead *ahead);
 
 /* Lays out upper triangular row-major R for solve_extended. `packed` has room for width * width entries. */
 void pack_extended_solve(const dd *R, count width, dd *packed);
 
 /* target = (target + correction) / R, with the sum and the substitution in the square of the working
- * precision and one rounding at the end. `work` has room for 8 * width vectors. */
+ * precision and one rounding at the end. `work` has room for 2 * STEP_VECTORS * width vectors. */
 void solve_extended(Columns target, Columns correction, const dd *packed, count rows, wide *work, Lookahead *ahead);

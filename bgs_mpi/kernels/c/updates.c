@@ -1,7 +1,9 @@
 /* target = (target - against * C) / R on a tile, in the working precision. */
+#include "full_blocks.h"
 #include "tile.h"
 
-enum { MOST_TARGETS = 6, MOST_VECTORS = 4 };
+/* A strip of rows stays in the nearest cache while all groups of target columns use it. */
+enum { MOST_TARGETS = REGISTERS == 32 ? 6 : 4, STRIP = 2 * ROW_STEP };
 
 /* Each group of target columns gets its negated coefficients in the order in which it uses them: the rows
  * of C, the rows of R above the group, then the group's own triangle with reciprocals on the diagonal. */
@@ -16,56 +18,88 @@ void pack_update(const double *C, count against, const double *R, count width, r
     }
 }
 
-INLINE const real *accumulate(const int targets, const int vectors, vec sums[][MOST_VECTORS], Columns from, count row,
-                              const real *weights, Lookahead *ahead) {
-    Fetches fetches = plan_fetches(ahead, from.width, targets * vectors);
-    const real *column = from.first + row;
-    for (count i = from.width; i > 0; i--, column += from.stride, weights += targets) {
-        vec held[MOST_VECTORS];
-        UNROLLED for (int v = 0; v < vectors; v++) held[v] = load(column + v * LANES);
-        UNROLLED for (int j = 0; j < targets; j++) {
-            vec weight = splat(weights[j]);
-            UNROLLED for (int v = 0; v < vectors; v++) sums[j][v] = multiply_add(held[v], weight, sums[j][v]);
+/* The shorter side stays in registers. */
+INLINE void add_column(const int targets, const int vectors, vec sums[][STEP_VECTORS], const real *column,
+                       const real *weights) {
+    const int hold_weights = targets < vectors, fewer = hold_weights ? targets : vectors;
+    const int more = targets + vectors - fewer;
+    vec held[STEP_VECTORS];
+    UNROLLED for (int k = 0; k < fewer; k++)
+        held[k] = hold_weights ? splat(weights[k]) : load(column + k * LANES);
+    UNROLLED for (int n = 0; n < more; n++) {
+        vec other = hold_weights ? load(column + n * LANES) : splat(weights[n]);
+        UNROLLED for (int k = 0; k < fewer; k++) {
+            vec *sum = hold_weights ? &sums[k][n] : &sums[n][k];
+            *sum = multiply_add(held[k], other, *sum);
         }
-        fetch(&fetches);
     }
-    return weights;
 }
 
-INLINE void update_group(const int targets, Columns target, Columns against, Columns solved, const real *packed,
-                         int solve, count rows, Lookahead *ahead) {
-    const int vectors = REGISTERS == 32 || targets <= 2 ? MOST_VECTORS : 2;
-    for (count row = 0; row < rows; row += vectors * LANES) {
+INLINE void add_columns(const int targets, const int vectors, vec sums[][STEP_VECTORS], Columns from,
+                        const real *weights, Lookahead *ahead) {
+    const real *column = from.first, *end = weights + from.width * targets;
+#if HAS_FULL_BLOCKS
+    if (targets == 4) {
+        Fetches fetches = plan_fetches(ahead, from.width / 4, 4 * targets * vectors);
+        for (const real *last = end - 4 * targets; weights <= last; weights += 4 * targets) {
+            ADD_FULL_COLUMN(sums, column, weights, 0);
+            ADD_FULL_COLUMN(sums, column += from.stride, weights, 1);
+            ADD_FULL_COLUMN(sums, column += from.stride, weights, 2);
+            ADD_FULL_COLUMN(sums, column += from.stride, weights, 3);
+            column += from.stride;
+            fetch(&fetches);
+        }
+        for (; weights < end; weights += targets, column += from.stride) ADD_FULL_COLUMN(sums, column, weights, 0);
+        return;
+    }
+#endif
+    Fetches fetches = plan_fetches(ahead, from.width, targets * vectors);
+    for (; weights < end; weights += targets, column += from.stride) {
+        add_column(targets, vectors, sums, column, weights);
+        fetch(&fetches);
+    }
+}
+
+INLINE void update_group(const int targets, Columns target, Columns from, const real *weights, const int solve,
+                         count rows, Lookahead *ahead) {
+    const int vectors = REGISTERS == 32 || targets <= 2 ? STEP_VECTORS : 3;
+    const real *triangle = weights + from.width * targets;
+    for (; rows > 0; rows -= vectors * LANES, from.first += vectors * LANES, target.first += vectors * LANES) {
         /* Summing the products first, from zero, keeps many tiny terms from each rounding the target. */
-        vec sums[MOST_TARGETS][MOST_VECTORS];
+        vec sums[MOST_TARGETS][STEP_VECTORS];
         UNROLLED for (int j = 0; j < targets; j++)
             UNROLLED for (int v = 0; v < vectors; v++) sums[j][v] = splat(0);
-        const real *weights = accumulate(targets, vectors, sums, against, row, packed, ahead);
-        weights = accumulate(targets, vectors, sums, solved, row, weights, ahead);
+        add_columns(targets, vectors, sums, from, weights, ahead);
 
-        UNROLLED for (int j = 0; j < targets; j++) {
-            UNROLLED for (int v = 0; v < vectors; v++) {
-                real *at = target.first + j * target.stride + row + v * LANES;
-                vec result = load(at) + sums[j][v];
-                if (solve) {
-                    result *= splat(weights[j * targets + j]);
-                    UNROLLED for (int later = j + 1; later < targets; later++)
-                        sums[later][v] = multiply_add(result, splat(weights[j * targets + later]), sums[later][v]);
+        real *column = target.first;
+        UNROLLED for (int j = 0; j < targets; j++, column += target.stride) {
+            UNROLLED for (int v = 0; v < vectors; v++) sums[j][v] += load(column + v * LANES);
+            UNROLLED for (int later = j; solve && later < targets; later++) {
+                vec weight = splat(triangle[j * targets + later]);
+                UNROLLED for (int v = 0; v < vectors; v++) {
+                    if (later == j) sums[j][v] *= weight;
+                    else sums[later][v] = multiply_add(sums[j][v], weight, sums[later][v]);
                 }
-                store(at, result);
             }
+            UNROLLED for (int v = 0; v < vectors; v++) store(column + v * LANES, sums[j][v]);
         }
+    }
+}
+
+INLINE void update_strip(Columns target, Columns against, const real *packed, const int solve, count rows,
+                         Lookahead *ahead) {
+    for (count start = 0, targets; start < target.width; start += targets) {
+        targets = next_group(target.width - start, MOST_TARGETS);
+        Columns from = solve ? slice(target, -against.width, against.width + start) : against;
+        UNROLLED for (int size = 1; size <= MOST_TARGETS; size++)
+            if (size == targets) update_group(size, slice(target, start, size), from, packed, solve, rows, ahead);
+        packed += (from.width + (solve ? targets : 0)) * targets;
     }
 }
 
 void apply_update(Columns target, Columns against, const real *packed, int solve, count rows, Lookahead *ahead) {
-    for (count start = 0, targets; start < target.width; start += targets) {
-        targets = next_group(target.width - start, MOST_TARGETS);
-        Columns group = slice(target, start, targets), solved = slice(target, 0, solve ? start : 0);
-        UNROLLED for (int size = 1; size <= MOST_TARGETS; size++) {
-            if (size == targets && solve) update_group(size, group, against, solved, packed, 1, rows, ahead);
-            if (size == targets && !solve) update_group(size, group, against, solved, packed, 0, rows, ahead);
-        }
-        packed += (against.width + (solve ? start + targets : 0)) * targets;
+    for (; rows > 0; rows -= STRIP, target.first += STRIP, against.first += STRIP) {
+        if (solve) update_strip(target, against, packed, 1, smaller(rows, STRIP), ahead);
+        else update_strip(target, against, packed, 0, smaller(rows, STRIP), ahead);
     }
 }

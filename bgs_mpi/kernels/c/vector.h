@@ -1,4 +1,4 @@
-/* The only machine-specific code: vector types, fused multiply-add and sums across lanes.
+/* What differs between machines: vector types, fused multiply-add and sums across lanes.
  *
  * Each kernel library is built with one of ISA_AVX512, ISA_AVX2, ISA_NEON and ISA_PORTABLE, and with
  * SINGLE as 0 or 1. `vec` holds the working precision and `wide` holds doubles; both fill one register. */
@@ -126,7 +126,8 @@ INLINE void sum_lanes(const wide v[4], quad *sums) {
     __m256d q = _mm512_castpd512_pd256(cd) + _mm512_extractf64x4_pd(cd, 1);
     *sums = _mm256_permute2f128_pd(p, q, 0x21) + _mm256_blend_pd(p, q, 0xC);
 #elif defined(ISA_AVX2)
-    __m256d p = _mm256_hadd_pd(v[0], v[1]), q = _mm256_hadd_pd(v[2], v[3]);
+    __m256d p = _mm256_blend_pd(v[0], v[1], 0xA) + _mm256_shuffle_pd(v[0], v[1], 0x5);
+    __m256d q = _mm256_blend_pd(v[2], v[3], 0xA) + _mm256_shuffle_pd(v[2], v[3], 0x5);
     *sums = _mm256_permute2f128_pd(p, q, 0x21) + _mm256_blend_pd(p, q, 0xC);
 #else
     *sums = (quad){v[0][0], v[1][0], v[2][0], v[3][0]} + (quad){v[0][1], v[1][1], v[2][1], v[3][1]};
@@ -143,12 +144,16 @@ INLINE extended exact_sum(wide a, wide b) {
     return (extended){sum, SINGLE ? (wide){0} : (a - (sum - from_b)) + (b - from_b)};
 }
 
+/* A two-sum of c and a * b, in which one fused operation recovers the product's own rounding error as well. */
+INLINE extended product_and_sum(wide c, wide a, wide b) {
+    wide total = c + a * b, from_product = total - c;
+    return (extended){total, (c - (total - from_product)) + fused(a, b, -from_product)};
+}
+
 /* sum + a * b, left unnormalized: after cancellation the low part may be the larger one. */
 INLINE extended add_exact_product(extended sum, wide a, wide b) {
     if (SINGLE) return (extended){multiply_add_wide(a, b, sum.hi), sum.lo};
-    /* A two-sum, in which one fused operation recovers the product's own rounding error as well. */
-    wide total = sum.hi + a * b, from_product = total - sum.hi;
-    wide error = (sum.hi - (total - from_product)) + fused(a, b, -from_product);
+    extended step = product_and_sum(sum.hi, a, b);
     /* A multiplication by one shares the work out, where adders and multipliers are separate units. */
-    return (extended){total, multiply_add_wide(error, splat_wide(1), sum.lo)};
+    return (extended){step.hi, multiply_add_wide(step.lo, splat_wide(1), sum.lo)};
 }
