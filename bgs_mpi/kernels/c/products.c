@@ -50,8 +50,9 @@ INLINE void product_block(const int lefts, const int rights, Columns left, Colum
     for (count row = 0;; row += STRETCH) {
         sum_stretch(lefts, rights, sums, left.first + row, right.first + row, left.stride, smaller(rows - row, STRETCH),
                     ahead);
-        UNROLLED for (int i = 0; row > 0 && i < lefts; i++)
-            UNROLLED for (int j = 0; j < rights; j++) sums[i][j] += earlier[i][j];
+        UNROLLED for (int i = 0; i < lefts; i++)
+            UNROLLED for (int j = 0; j < rights; j++)
+                if (row > 0) sums[i][j] += earlier[i][j];
         if (!is_another_stretch(row + STRETCH, rows)) break;
         UNROLLED for (int i = 0; i < lefts; i++)
             UNROLLED for (int j = 0; j < rights; j++) earlier[i][j] = sums[i][j];

@@ -74,7 +74,8 @@ INLINE void update_group(const int targets, Columns target, Columns from, const 
         real *column = target.first;
         UNROLLED for (int j = 0; j < targets; j++, column += target.stride) {
             UNROLLED for (int v = 0; v < vectors; v++) sums[j][v] += load(column + v * LANES);
-            UNROLLED for (int later = j; solve && later < targets; later++) {
+            UNROLLED for (int later = j; later < targets; later++) {
+                if (!solve) break;
                 vec weight = splat(triangle[j * targets + later]);
                 UNROLLED for (int v = 0; v < vectors; v++) {
                     if (later == j) sums[j][v] *= weight;
