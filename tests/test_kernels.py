@@ -229,6 +229,13 @@ def test_take_copies_any_layout_and_finds_sizes(isa, dtype, view):
     np.testing.assert_array_equal(sizes, np.maximum(abs(X.real), abs(X.imag)).max(axis=0))
 
 
+@each_isa
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_take_sees_every_row(isa, dtype):
+    X = np.asfortranarray(np.diag(np.arange(-150, 0)), dtype)
+    assert NativeKernels(X.dtype, isa).take(X, X).tolist() == list(range(150, 0, -1))
+
+
 @pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize("order", [0, 1, 5, 131])
 @pytest.mark.parametrize("banded", [False, True])

@@ -25,23 +25,41 @@ INLINE void gather(real *restrict to, const real *restrict from, count rows, cou
         for (count part = 0; part < parts; part++) to[i * parts + part] = from[i * step + part];
 }
 
+typedef bits magnitudes __attribute__((vector_size(VECTOR_BYTES)));
+
+INLINE magnitudes larger_magnitudes(magnitudes so_far, vec x) {
+    magnitudes next = (magnitudes)x & MAGNITUDE, is_larger = next > so_far;
+    return (next & is_larger) | (so_far & ~is_larger);
+}
+
+/* Each column is read as several streams, which memory delivers faster than one. */
+static void take_contiguous(real *to, const real *from, count length, count width, count column_step, bits *sizes) {
+    enum { STREAMS = 4 };
+    count apart = length / (STREAMS * LANES) * LANES, rest = length - STREAMS * apart;
+    int copying = to != from;
+    for (count j = 0; j < width; j++, from += column_step, to += length) {
+        magnitudes so_far[STREAMS] = {0};
+        for (count i = 0; i < apart; i += LANES) {
+            UNROLLED for (int k = 0; k < STREAMS; k++) {
+                vec x = load(from + k * apart + i);
+                so_far[k] = larger_magnitudes(so_far[k], x);
+                if (copying) store(to + k * apart + i, x);
+            }
+        }
+        if (copying && rest) memcpy(to + length - rest, from + length - rest, rest * sizeof(real));
+        sizes[j] = largest(from + length - rest, rest, largest((const real *)so_far, STREAMS * LANES, 0));
+    }
+}
+
 /* Copies `from`, whose steps are in reals, into the column-major `to`, unless they are the same array.
  * sizes[j], which must start as zero, becomes the largest real or imaginary part of column j, or NaN. */
 EXPORT void take_columns(real *to, const real *from, int64_t rows, int64_t width, int64_t parts, int64_t row_step,
                          int64_t column_step, bits *sizes) {
-    /* A run of a column must stay in cache from the scan to the copy, and rows from one column to the next. */
-    count stretch = row_step == parts ? 1024 : 64;
     if (row_step == parts) {
-        for (count j = 0; j < width; j++) {
-            for (count start = 0; start < rows; start += stretch) {
-                count n = smaller(stretch, rows - start) * parts;
-                const real *source = from + j * column_step + start * parts;
-                sizes[j] = largest(source, n, sizes[j]);
-                if (to != from) memcpy(to + (j * rows + start) * parts, source, n * sizeof(real));
-            }
-        }
+        take_contiguous(to, from, rows * parts, width, column_step, sizes);
         return;
     }
+    count stretch = 64; /* rows that stay in cache from one column to the next */
     for (count start = 0; start < rows; start += stretch) {
         count n = smaller(stretch, rows - start);
         for (count j = 0; j < width; j++) {

@@ -56,6 +56,11 @@ typedef struct {
 
 INLINE void fetch_line(uintptr_t address) { __builtin_prefetch((const void *)address, 0, 2); }
 
+/* Whether turns of that many multiply-adds are short enough to carry all their share. */
+INLINE int can_keep_pace(const Lookahead *ahead, count operations) {
+    return ahead->pace * operations <= MOST_FETCHES * PACE_UNIT;
+}
+
 /* Takes the share of a loop that has this many turns, each of that many multiply-adds. What the turns cannot carry
  * is fetched at once: such a loop would only wait for memory. */
 INLINE Fetches plan_fetches(Lookahead *ahead, count turns, count operations) {

@@ -21,6 +21,12 @@ void pack_update(const double *C, count against, const double *R, count width, r
 /* The shorter side stays in registers. */
 INLINE void add_column(const int targets, const int vectors, vec sums[][STEP_VECTORS], const real *column,
                        const real *weights) {
+#if HAS_FULL_BLOCKS
+    if (targets == 4) {
+        ADD_FULL_COLUMN(sums, column, weights, 0);
+        return;
+    }
+#endif
     const int hold_weights = targets < vectors, fewer = hold_weights ? targets : vectors;
     const int more = targets + vectors - fewer;
     vec held[STEP_VECTORS];
@@ -39,7 +45,7 @@ INLINE void add_columns(const int targets, const int vectors, vec sums[][STEP_VE
                         const real *weights, Lookahead *ahead) {
     const real *column = from.first, *end = weights + from.width * targets;
 #if HAS_FULL_BLOCKS
-    if (targets == 4) {
+    if (targets == 4 && can_keep_pace(ahead, 4 * targets * vectors)) {
         Fetches fetches = plan_fetches(ahead, from.width / 4, 4 * targets * vectors);
         for (const real *last = end - 4 * targets; weights <= last; weights += 4 * targets) {
             ADD_FULL_COLUMN(sums, column, weights, 0);
@@ -49,11 +55,10 @@ INLINE void add_columns(const int targets, const int vectors, vec sums[][STEP_VE
             column += from.stride;
             fetch(&fetches);
         }
-        for (; weights < end; weights += targets, column += from.stride) ADD_FULL_COLUMN(sums, column, weights, 0);
-        return;
+        if (weights == end) return;
     }
 #endif
-    Fetches fetches = plan_fetches(ahead, from.width, targets * vectors);
+    Fetches fetches = plan_fetches(ahead, (end - weights) / targets, targets * vectors);
     for (; weights < end; weights += targets, column += from.stride) {
         add_column(targets, vectors, sums, column, weights);
         fetch(&fetches);
