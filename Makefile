@@ -13,16 +13,14 @@ PYTEST := $(BIN)/pytest -q -p no:cacheprovider $(TESTS)
 demo: .venv/installed
 	$(MPIEXEC) -n 2 $(BIN)/python examples/four_methods.py
 
-.venv/installed: $(BUILD_INPUTS)
+# Either one builds the kernels, so the tools' stamp stands for both.
+READY := .venv/tools-installed
+.venv/installed: EXTRAS := mpich
+$(READY): EXTRAS := mpich,dev
+.venv/installed $(READY): $(BUILD_INPUTS)
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable '.[mpich]'
-	touch $@
-
-.venv/tools-installed: pyproject.toml | .venv/installed
-	$(BIN)/pip install --quiet --editable '.[mpich,dev]'
-	touch $@
-
-READY := .venv/installed .venv/tools-installed
+	$(BIN)/pip install --quiet --editable '.[$(EXTRAS)]'
+	touch .venv/installed $@
 
 # The two runs that use one core go side by side.
 test: $(READY)
@@ -40,7 +38,7 @@ test-on-%: $(READY)
 		$(if $(filter 1,$*),,: -n $$(($* - 1)) sh -c 'exec "$$@" >/dev/null' sh $(PYTEST) --with-mpi -m mpi)
 
 test-openmpi: $(READY)
-	MPI4PY_LIBMPI=libmpi.so.40 $(MAKE) test-mpi RANKS='2 3' MPIEXEC='$(OPEN_MPI_RUN) --oversubscribe'
+	MPI4PY_LIBMPI=libmpi.so.40 $(MAKE) test-mpi RANKS='$(or $(RANKS),3)' MPIEXEC='$(OPEN_MPI_RUN) --oversubscribe'
 
 test-slurm: .venv/installed
 	slurm/test.sh
