@@ -80,7 +80,7 @@ build/bench-venv/installed: $(BUILD_INPUTS)
 
 bench: build/bench-venv/installed
 	$(BENCH) $(SUITES)
-ifeq ($(origin SUITES) $(shell uname -m),file x86_64)
+ifeq ($(origin SUITES) $(shell grep -sow -m1 avx512f /proc/cpuinfo),file avx512f)
 	BGS_MPI_ISA=avx2 OPENBLAS_CORETYPE=Haswell $(BENCH) large
 endif
 
