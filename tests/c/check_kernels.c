@@ -76,7 +76,7 @@ int main(void) {
     for (int i = 0; i < 6; i++) {
         for (count width = 1; width <= MOST; width++) {
             check_products(lengths[i], width, 0, 6, 0);
-            /* In double-double the sums reach 2^112, so this slack is 2^-100 of them. In u they would be off by 2^59. */
+            /* In double-double the sums reach 2^112, so this slack is 2^-100 of them. In u they are off by 2^59. */
             check_products(lengths[i], width, 1, SINGLE ? 20 : 52, SINGLE ? 0 : 1 << 12);
             check_update(lengths[i], width, SOLVE);
             check_update(lengths[i], width, SOLVE_EXTENDED);
