@@ -38,7 +38,7 @@ test-on-%: $(READY)
 		$(if $(filter 1,$*),,: -n $$(($* - 1)) sh -c 'exec "$$@" >/dev/null' sh $(PYTEST) --with-mpi -m mpi)
 
 test-openmpi: $(READY)
-	MPI4PY_LIBMPI=libmpi.so.40 $(MAKE) test-mpi RANKS='$(or $(RANKS),3)' MPIEXEC='$(OPEN_MPI_RUN) --oversubscribe'
+	MPI4PY_LIBMPI=libmpi.so.40 $(MAKE) test-mpi RANKS='$(or $(RANKS),2 3)' MPIEXEC='$(OPEN_MPI_RUN) --oversubscribe'
 
 test-slurm: .venv/installed
 	slurm/test.sh
