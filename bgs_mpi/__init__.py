@@ -2,7 +2,7 @@
 
 from bgs_mpi import gallery
 from bgs_mpi.basis import Basis
-from bgs_mpi.distribution import local_rows
+from bgs_mpi.comm.distribution import local_rows
 from bgs_mpi.errors import BreakdownError, Error, InputError, LaunchError
 from bgs_mpi.factorize import QRResult, qr
 from bgs_mpi.krylov import GMRESResult, Reason, gmres

@@ -6,20 +6,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from bgs_mpi import arguments, scaling
-from bgs_mpi.agreement import Agreement
-from bgs_mpi.calls import library_call
+from bgs_mpi.calls import arguments
+from bgs_mpi.calls.agreement import Agreement
+from bgs_mpi.calls.prologue import library_call
+from bgs_mpi.calls.threads import blas_kernels
 from bgs_mpi.comm import Communicator
-from bgs_mpi.dependence import Span
 from bgs_mpi.errors import BreakdownError, Error, InputError
-from bgs_mpi.intra import householder
 from bgs_mpi.kernels import kernels_for
 from bgs_mpi.methods import METHODS
+from bgs_mpi.methods.intra import householder
 from bgs_mpi.methods.method import Settings
-from bgs_mpi.panel import Panel, allocate
+from bgs_mpi.methods.stream import Stream
+from bgs_mpi.panel import Panel, allocate, scaling
+from bgs_mpi.panel.dependence import Span
 from bgs_mpi.stats import Recovery, Stats
-from bgs_mpi.stream import Stream
-from bgs_mpi.threads import blas_kernels
 
 DEFAULT_CAPACITY = 32
 # Ranks may be handed blocks of different widths by mistake, yet must send equally long messages. So a block's first

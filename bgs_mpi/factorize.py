@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bgs_mpi import arguments, scaling, sketching
-from bgs_mpi.agreement import Agreement, ScalingNeeded
-from bgs_mpi.calls import library_call
+from bgs_mpi.calls import arguments
+from bgs_mpi.calls.agreement import Agreement, ScalingNeeded
+from bgs_mpi.calls.prologue import library_call
+from bgs_mpi.calls.threads import blas_kernels
 from bgs_mpi.comm import Communicator
-from bgs_mpi.dependence import Span
-from bgs_mpi.intra import INTRA
 from bgs_mpi.kernels import BACKENDS, kernels_for
-from bgs_mpi.methods import METHODS
+from bgs_mpi.methods import METHODS, sketching
+from bgs_mpi.methods.intra import INTRA
 from bgs_mpi.methods.method import Method, Settings
-from bgs_mpi.panel import Panel, allocate
+from bgs_mpi.panel import Panel, allocate, scaling
+from bgs_mpi.panel.dependence import Span
 from bgs_mpi.stats import Stats
-from bgs_mpi.threads import blas_kernels
 
 NAMED_METHOD_BLOCK_SIZE = 16
 

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.linalg
 from threadpoolctl import threadpool_limits
 
-from bgs_mpi.distribution import local_rows
+from bgs_mpi.comm.distribution import local_rows
 from bgs_mpi.errors import InputError
 
 __all__ = ["gaussian", "geometric", "glued", "laeuchli", "monomial", "piled", "rotated_laeuchli"]

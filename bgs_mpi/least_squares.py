@@ -7,19 +7,19 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from bgs_mpi import arguments, scaling
-from bgs_mpi.agreement import Agreement
-from bgs_mpi.calls import library_call
+from bgs_mpi.calls import arguments
+from bgs_mpi.calls.agreement import Agreement
+from bgs_mpi.calls.prologue import library_call
+from bgs_mpi.calls.threads import blas_kernels
 from bgs_mpi.comm import Communicator
-from bgs_mpi.dependence import thresholds_of
 from bgs_mpi.errors import InputError
-from bgs_mpi.intra import householder
 from bgs_mpi.kernels import Arithmetic, Matrix, kernels_for
 from bgs_mpi.methods import Auto
+from bgs_mpi.methods.intra import householder
 from bgs_mpi.methods.method import Settings
-from bgs_mpi.panel import Panel, allocate
+from bgs_mpi.panel import Panel, allocate, scaling
+from bgs_mpi.panel.dependence import thresholds_of
 from bgs_mpi.stats import Recovery, Stats
-from bgs_mpi.threads import blas_kernels
 
 # The normal equations err by about (uκ)², with scaled columns, and QR by at least uκ. Up to this eps·κ the former
 # is far smaller, and the pivots are accurate enough to judge the rank by.

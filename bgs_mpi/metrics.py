@@ -7,14 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import eigvalsh, svdvals
 
-from bgs_mpi import arguments, scaling
-from bgs_mpi.agreement import Agreement
-from bgs_mpi.calls import library_call
+from bgs_mpi.calls import arguments
+from bgs_mpi.calls.agreement import Agreement
+from bgs_mpi.calls.prologue import library_call
 from bgs_mpi.comm import Communicator
 from bgs_mpi.errors import InputError
 from bgs_mpi.factorize import qr
 from bgs_mpi.kernels import kernels_for
-from bgs_mpi.panel import Panel, allocate
+from bgs_mpi.panel import Panel, allocate, scaling
 
 CHUNK_ENTRIES = 2**18
 

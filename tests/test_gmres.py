@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 
 import bgs_mpi as bgs
 from bgs_mpi.comm import Communicator
-from bgs_mpi.krylov.matrix import SparseRows
 from bgs_mpi.krylov.newton import leja_order
 from bgs_mpi.methods import METHODS
+from bgs_mpi.operators.matrix import SparseRows
 
 pytestmark = pytest.mark.mpi
 steps = pytest.mark.parametrize("step", [1, 4])

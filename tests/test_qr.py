@@ -10,8 +10,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import bgs_mpi as bgs
 from bgs_mpi.factorize import factorize
-from bgs_mpi.intra import INTRA
 from bgs_mpi.methods import METHODS
+from bgs_mpi.methods.intra import INTRA
 
 pytestmark = pytest.mark.mpi
 

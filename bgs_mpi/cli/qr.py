@@ -9,10 +9,10 @@ from bgs_mpi.cli.report import costs, print_report
 from bgs_mpi.comm import Communicator
 from bgs_mpi.errors import InputError
 from bgs_mpi.factorize import factorize
-from bgs_mpi.intra import INTRA
 from bgs_mpi.io import MatrixFile, Outputs, split_name
 from bgs_mpi.kernels import BACKENDS
 from bgs_mpi.methods import METHODS
+from bgs_mpi.methods.intra import INTRA
 from bgs_mpi.metrics import loss_of_orthogonality, relative_residual
 
 EXAMPLES = """\

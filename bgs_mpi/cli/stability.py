@@ -12,9 +12,9 @@ from bgs_mpi.cli.stability_sweep import FAMILIES, Sweep
 from bgs_mpi.cli.stability_table import Point, format_table, read_table
 from bgs_mpi.comm import Communicator
 from bgs_mpi.errors import InputError
-from bgs_mpi.intra import INTRA
 from bgs_mpi.io import Outputs, on_rank_zero
 from bgs_mpi.methods import METHODS
+from bgs_mpi.methods.intra import INTRA
 
 PAPER_FAMILIES = ["laeuchli", "glued", "monomial"]
 PAPER_METHODS = ["bcgs", "bcgsi+", "bcgsi+ls", "bcgsi+ls-mp"]

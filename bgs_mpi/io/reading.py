@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from bgs_mpi.comm import Communicator
-from bgs_mpi.distribution import local_rows
+from bgs_mpi.comm.distribution import local_rows
 from bgs_mpi.errors import Error, InputError
 from bgs_mpi.io.formats import open_stored
 from bgs_mpi.io.memory import Allowance, chunks

@@ -10,15 +10,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from bgs_mpi import scaling
-from bgs_mpi.dependence import Span
 from bgs_mpi.errors import BreakdownError
 from bgs_mpi.kernels import squared_norms
 from bgs_mpi.krylov.newton import NewtonBasis, power_of_two_near
-from bgs_mpi.krylov.operators import Faults, Operator
-from bgs_mpi.panel import NOTHING
+from bgs_mpi.methods.stream import Stream
+from bgs_mpi.operators.given import Faults, Operator
+from bgs_mpi.panel import NOTHING, scaling
+from bgs_mpi.panel.dependence import Span
 from bgs_mpi.stats import Recovery
-from bgs_mpi.stream import Stream
 
 ROUNDING = 1e-15
 # Rounding errors in AZ reach the residual magnified by κ(Z). Restarts mend what stays below this.

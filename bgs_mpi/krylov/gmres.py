@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bgs_mpi import arguments
-from bgs_mpi.agreement import Agreement
-from bgs_mpi.calls import library_call
+from bgs_mpi.calls import arguments
+from bgs_mpi.calls.agreement import Agreement
+from bgs_mpi.calls.prologue import library_call
+from bgs_mpi.calls.threads import blas_kernels
 from bgs_mpi.comm import Communicator
 from bgs_mpi.errors import InputError
 from bgs_mpi.kernels import kernels_for
-from bgs_mpi.krylov.operators import ComplexResult, Faults, Given
 from bgs_mpi.krylov.restarts import Controls, RestartedGMRES
 from bgs_mpi.krylov.result import GMRESResult
 from bgs_mpi.methods import METHODS
+from bgs_mpi.operators.given import ComplexResult, Faults, Given
 from bgs_mpi.panel import Panel, allocate
-from bgs_mpi.threads import blas_kernels
 
 LEAST_DEFAULT_MAXITER = 10_000
 # A huge `restart` means "never", not "reserve that much": beyond this many iterations the panel grows as needed.

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.linalg import eigvals, get_blas_funcs, solve_triangular
 
-from bgs_mpi.krylov.operators import Operator
+from bgs_mpi.operators.given import Operator
 
 
 def power_of_two_near(size: float) -> float:

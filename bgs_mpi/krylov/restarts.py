@@ -8,15 +8,15 @@ import numpy as np
 import scipy.linalg
 
 from bgs_mpi.errors import InputError
-from bgs_mpi.intra import householder
 from bgs_mpi.krylov.cycle import Cycle
 from bgs_mpi.krylov.newton import NewtonBasis
-from bgs_mpi.krylov.operators import Faults, Operator, Preconditioned, product
 from bgs_mpi.krylov.result import GMRESResult, Reason
 from bgs_mpi.methods import METHODS, Auto
+from bgs_mpi.methods.intra import householder
 from bgs_mpi.methods.method import Settings
+from bgs_mpi.methods.stream import Stream
+from bgs_mpi.operators.given import Faults, Operator, Preconditioned, product
 from bgs_mpi.panel import Panel
-from bgs_mpi.stream import Stream
 
 LEAST_GAIN = 1e-10
 # Below this, a cycle's estimate goes on falling but the true residual cannot follow.

@@ -9,8 +9,8 @@ import numpy as np
 
 from bgs_mpi.kernels import Matrix, squared_norms, squared_size
 from bgs_mpi.methods.method import Method, Settings
+from bgs_mpi.methods.sketching import sketch
 from bgs_mpi.panel import Panel
-from bgs_mpi.sketching import sketch
 from bgs_mpi.stats import Recovery
 
 # A last pass multiplies the errors of Q by the block's distance from orthonormal, so that must stay well below 1.

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
-from bgs_mpi.intra import IntraOrtho
+from bgs_mpi.methods.intra import IntraOrtho
 from bgs_mpi.panel import Panel
 
 

@@ -7,12 +7,12 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
-from bgs_mpi import arguments
-from bgs_mpi.agreement import Agreement
+from bgs_mpi.calls import arguments
+from bgs_mpi.calls.agreement import Agreement
+from bgs_mpi.calls.threads import blas_threads_of_caller
 from bgs_mpi.comm import Communicator
 from bgs_mpi.errors import Error, InputError
-from bgs_mpi.krylov.matrix import DenseRows, SparseRows
-from bgs_mpi.threads import blas_threads_of_caller
+from bgs_mpi.operators.matrix import DenseRows, SparseRows
 
 
 class Operator(Protocol):

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from bgs_mpi import scaling
 from bgs_mpi.comm import Communicator
 from bgs_mpi.errors import Error, InputError
+from bgs_mpi.panel import scaling
 
 # A fingerprint travels in pieces so short that sums of their squares are exact on any number of ranks.
 PIECES, PIECE_BITS = 3, 11

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from bgs_mpi import arguments, scaling
-from bgs_mpi.agreement import Agreement, ScalingNeeded
-from bgs_mpi.dependence import echelon, is_plainly_independent, thresholds_of
+from bgs_mpi.calls import arguments
+from bgs_mpi.calls.agreement import Agreement, ScalingNeeded
 from bgs_mpi.errors import BreakdownError
 from bgs_mpi.methods.method import Method
+from bgs_mpi.panel import scaling
+from bgs_mpi.panel.dependence import echelon, is_plainly_independent, thresholds_of
 
 
 class Stream:

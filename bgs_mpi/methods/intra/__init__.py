@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 
-from bgs_mpi.intra.cholesky import cholqr, cholqr2, cholqr_mp, shifted_cholqr3
-from bgs_mpi.intra.gram_schmidt import cgs, mgs
-from bgs_mpi.intra.householder import householder
+from bgs_mpi.methods.intra.cholesky import cholqr, cholqr2, cholqr_mp, shifted_cholqr3
+from bgs_mpi.methods.intra.gram_schmidt import cgs, mgs
+from bgs_mpi.methods.intra.householder import householder
 from bgs_mpi.panel import Panel
 
 IntraOrtho = Callable[[Panel, range], None]

@@ -6,8 +6,8 @@ from time import perf_counter
 
 import numpy as np
 
+from bgs_mpi.calls.threads import one_blas_thread
 from bgs_mpi.comm import Communicator
-from bgs_mpi.threads import one_blas_thread
 
 
 @contextmanager

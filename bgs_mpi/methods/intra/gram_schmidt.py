@@ -1,6 +1,6 @@
 """Gram-Schmidt a column at a time."""
 
-from bgs_mpi.intra.cholesky import cholqr
+from bgs_mpi.methods.intra.cholesky import cholqr
 from bgs_mpi.panel import NOTHING, Panel
 
 

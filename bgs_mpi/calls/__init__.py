@@ -1,0 +1,1 @@
+"""What surrounds a public call: its arguments, agreement between ranks, and threads."""

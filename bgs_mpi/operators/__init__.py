@@ -1,0 +1,1 @@
+"""Matrices of rows and the caller's functions, in one form."""
