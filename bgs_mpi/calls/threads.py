@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -45,13 +45,15 @@ def _share_of_cores() -> int:
     return max(1, (os.cpu_count() or 1) // ranks_on_node())
 
 
-@contextmanager
-def blas_threads_of_caller() -> Iterator[None]:
-    """Within one_blas_thread, for the caller's own functions: its settings, up to this rank's share of the node."""
-    for library, count in _lowered.get():
+def with_blas_threads_of_caller(function: Callable[..., Any], *values: Any) -> Any:
+    """Within one_blas_thread, run the caller's own function with its settings, up to this rank's share of the node."""
+    lowered = _lowered.get()
+    if not lowered or _share_of_cores() == 1:
+        return function(*values)
+    for library, count in lowered:
         library.set_num_threads(min(count, _share_of_cores()))
     try:
-        yield
+        return function(*values)
     finally:
-        for library, _ in _lowered.get():
+        for library, _ in lowered:
             library.set_num_threads(1)

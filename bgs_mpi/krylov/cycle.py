@@ -14,7 +14,7 @@ from bgs_mpi.errors import BreakdownError
 from bgs_mpi.kernels import squared_norms
 from bgs_mpi.krylov.newton import NewtonBasis, power_of_two_near
 from bgs_mpi.methods.stream import Stream
-from bgs_mpi.operators.given import Faults, Operator
+from bgs_mpi.operators import Faults, LinearMap
 from bgs_mpi.panel import NOTHING, scaling
 from bgs_mpi.panel.dependence import Span
 from bgs_mpi.stats import Recovery
@@ -38,7 +38,7 @@ class Step(NamedTuple):
 class Cycle:
     """Collective throughout."""
 
-    def __init__(self, stream: Stream, operator: Operator, newton: NewtonBasis, faults: Faults) -> None:
+    def __init__(self, stream: Stream, operator: LinearMap, newton: NewtonBasis, faults: Faults) -> None:
         self._stream, self._method, self._V = stream, stream.method, stream.V
         self._operator, self._newton, self._faults = operator, newton, faults
         self._steps: list[Step] = []

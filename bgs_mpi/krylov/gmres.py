@@ -17,7 +17,7 @@ from bgs_mpi.kernels import kernels_for
 from bgs_mpi.krylov.restarts import Controls, RestartedGMRES
 from bgs_mpi.krylov.result import GMRESResult
 from bgs_mpi.methods import METHODS
-from bgs_mpi.operators.given import ComplexResult, Faults, Given
+from bgs_mpi.operators import ComplexResult, Faults, Given
 from bgs_mpi.panel import Panel, allocate
 
 LEAST_DEFAULT_MAXITER = 10_000

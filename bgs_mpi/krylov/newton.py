@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.linalg import eigvals, get_blas_funcs, solve_triangular
 
-from bgs_mpi.operators.given import Operator
+from bgs_mpi.operators import LinearMap
 
 
 def power_of_two_near(size: float) -> float:
@@ -57,7 +57,7 @@ class NewtonBasis:
         self._scale = unit * power_of_two_near(np.abs(hessenberg).max())
         self._learned_from = dimension
 
-    def generate(self, operator: Operator, start: np.ndarray, out: np.ndarray) -> np.ndarray:
+    def generate(self, operator: LinearMap, start: np.ndarray, out: np.ndarray) -> np.ndarray:
         """Fill `out` with k₁ … k_s from k₀ = start. Returns B, with A [k₀ … k_{s−1}] = [k₀ … k_s] B."""
         s, scale, real = out.shape[1], self._scale, out.dtype.kind != "c"
         if abs(math.log2(scale)) * s < 100:

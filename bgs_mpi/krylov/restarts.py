@@ -15,7 +15,7 @@ from bgs_mpi.methods import METHODS, Auto
 from bgs_mpi.methods.intra import householder
 from bgs_mpi.methods.method import Settings
 from bgs_mpi.methods.stream import Stream
-from bgs_mpi.operators.given import Faults, Operator, Preconditioned, product
+from bgs_mpi.operators import Faults, LinearMap, Preconditioned, product
 from bgs_mpi.panel import Panel
 
 LEAST_GAIN = 1e-10
@@ -38,7 +38,7 @@ class Controls:
 class RestartedGMRES:
     """Collective throughout."""
 
-    def __init__(self, V: Panel, A: Operator, M: Operator | None, controls: Controls, faults: Faults) -> None:
+    def __init__(self, V: Panel, A: LinearMap, M: LinearMap | None, controls: Controls, faults: Faults) -> None:
         self._V, self._A, self._M, self._controls, self._faults = V, A, M, controls, faults
         self._operator = A if M is None else Preconditioned(A, M)
         self._newton = NewtonBasis(controls.step)

@@ -1,1 +1,8 @@
 """Matrices of rows and the caller's functions, in one form."""
+
+from bgs_mpi.operators.faults import Faults
+from bgs_mpi.operators.function import ComplexResult, Function
+from bgs_mpi.operators.given import Given
+from bgs_mpi.operators.linear_map import LinearMap, Preconditioned, product
+
+__all__ = ["ComplexResult", "Faults", "Function", "Given", "LinearMap", "Preconditioned", "product"]

@@ -7,6 +7,7 @@ import scipy.sparse
 
 from bgs_mpi.comm import Communicator
 from bgs_mpi.kernels.sparse import SquareSparse
+from bgs_mpi.operators.linear_map import LinearMap
 
 
 class Halo:
@@ -34,7 +35,7 @@ class Halo:
         return fetched
 
 
-class SparseRows:
+class SparseRows(LinearMap):
     def __init__(self, rows: Any, starts: np.ndarray, comm: Communicator) -> None:
         first, last = starts[comm.rank : comm.rank + 2]
         foreign = ((rows.indices < first) | (rows.indices >= last)) & (rows.data != 0)
@@ -54,7 +55,7 @@ class SparseRows:
             out[self._boundary] += self._foreign @ fetched
 
 
-class DenseRows:
+class DenseRows(LinearMap):
     def __init__(self, rows: np.ndarray, starts: np.ndarray, comm: Communicator) -> None:
         self._rows, self._own = rows, slice(*starts[comm.rank : comm.rank + 2])
         used = np.count_nonzero(rows, axis=0)

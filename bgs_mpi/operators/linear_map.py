@@ -1,0 +1,72 @@
+"""What the solvers and inner products see of an operator."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+
+class LinearMap(ABC):
+    """A square operator on row-distributed vectors. Its products are collective.
+
+    Blocks are this rank's rows: 2-D, in Fortran order, and of one type within a call. `out` overlaps no other.
+    """
+
+    @abstractmethod
+    def apply(self, X: np.ndarray, out: np.ndarray) -> None:
+        """out = A X."""
+
+    def apply_shifted(
+        self,
+        x: np.ndarray,
+        out: np.ndarray,
+        shift: complex,
+        scale: float,
+        previous: np.ndarray | None,
+        weight: float,
+        shifted: np.ndarray | None = None,
+    ) -> None:
+        """out = scale·(A x − shift·shifted − weight·previous), for single columns of float64 or complex128.
+
+        `shifted` is x unless given. `previous` may be None. The shift is real if the columns are.
+        """
+        self.apply(x, out)
+        out -= shift * (x if shifted is None else shifted)
+        if previous is not None:
+            out -= weight * previous
+        out *= scale
+
+
+class Preconditioned(LinearMap):
+    """The product AM."""
+
+    def __init__(self, A: LinearMap, M: LinearMap) -> None:
+        self._A, self._M = A, M
+        self._between = np.empty((0, 0))
+
+    def _precondition(self, X: np.ndarray) -> np.ndarray:
+        if self._between.shape != X.shape or self._between.dtype != X.dtype:
+            self._between = np.empty(X.shape, X.dtype, order="F")
+        self._M.apply(X, self._between)
+        return self._between
+
+    def apply(self, X: np.ndarray, out: np.ndarray) -> None:
+        self._A.apply(self._precondition(X), out)
+
+    def apply_shifted(
+        self,
+        x: np.ndarray,
+        out: np.ndarray,
+        shift: complex,
+        scale: float,
+        previous: np.ndarray | None,
+        weight: float,
+        shifted: np.ndarray | None = None,
+    ) -> None:
+        shifted = x if shifted is None else shifted
+        self._A.apply_shifted(self._precondition(x), out, shift, scale, previous, weight, shifted)
+
+
+def product(operator: LinearMap, X: np.ndarray) -> np.ndarray:
+    out = np.empty(X.shape, X.dtype, order="F")
+    operator.apply(np.asfortranarray(X), out)
+    return out
