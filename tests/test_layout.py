@@ -3,7 +3,7 @@
 import ast
 import re
 
-from launching import ROOT
+from launching import ROOT, run_python
 
 import bgs_mpi as bgs
 
@@ -49,3 +49,24 @@ def test_imports_run_one_way():
 def test_the_api_page_names_everything_public():
     words = set(re.findall(r"\w+", (ROOT / "docs/api.md").read_text()))
     assert {*bgs.__all__, *bgs.gallery.__all__} - words == set()
+
+
+def test_type_checkers_see_the_public_names():
+    tree = ast.parse((ROOT / "bgs_mpi/__init__.py").read_text())
+    seen = {alias.asname for node in ast.walk(tree) if isinstance(node, ast.ImportFrom) for alias in node.names}
+    assert seen - {None} == set(bgs.__all__) and all(hasattr(bgs, name) for name in bgs.__all__)
+    assert bgs.comm.Communicator and not hasattr(bgs, "nothing")
+
+
+def test_options_offer_every_name():
+    from bgs_mpi.cli import names, stability_sweep
+    from bgs_mpi.methods.intra import INTRA
+
+    assert (tuple(bgs.methods.METHODS), tuple(INTRA)) == (names.METHODS, names.INTRA)
+    assert (tuple(bgs.kernels.BACKENDS), tuple(stability_sweep.FAMILIES)) == (names.BACKENDS, names.FAMILIES)
+
+
+def test_help_starts_without_scipy():
+    script = "import sys; from bgs_mpi.cli.dispatch import build_parser; build_parser(); print(*sys.modules)"
+    loaded = set(run_python("-c", script).stdout.split())
+    assert "bgs_mpi.cli.qr" in loaded and not loaded & {"scipy", "matplotlib", "mpi4py"}

@@ -1,73 +1,19 @@
-"""The command line. Each subcommand is a module with add_parser(subparsers) and run(args, comm) -> exit status."""
+"""The command line. This module imports next to nothing, so that Ctrl-C is handled from the start."""
 
-import argparse
-import contextlib
-import io
+import signal
 import sys
 from collections.abc import Sequence
-
-from bgs_mpi import __version__
-from bgs_mpi.cli import ending, info, lstsq, qr, solve, stability
-from bgs_mpi.comm import Communicator
-from bgs_mpi.errors import BreakdownError, Error, LaunchError
-
-SUBCOMMANDS = (qr, lstsq, solve, stability, info)
-
-EPILOG = """\
-examples:
-  bgs-mpi qr X.npy --q Q.npy --r R.npy
-  mpiexec -n 4 bgs-mpi solve A.mtx b.csv --jacobi --x x.npy
-  bgs-mpi qr --help
-
-exit status: 0 done, 1 breakdown or no convergence, 2 bad input, 3 internal error, 130 interrupted"""
-
-
-def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="bgs-mpi",
-        description="Block Gram-Schmidt for tall matrices. Run it alone, or under mpiexec or srun.",
-        epilog=EPILOG,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-        allow_abbrev=False,
-    )
-    parser.add_argument("--version", action="version", version=f"bgs-mpi {__version__}")
-    subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for subcommand in SUBCOMMANDS:
-        subcommand.add_parser(subparsers)
-    return parser
-
-
-def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
-    """Parse before MPI starts, so that --help works on a login node where it cannot. One process speaks."""
-    if ending.launcher_rank() == 0:
-        return build_parser().parse_args(arguments)
-    try:
-        with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-            return build_parser().parse_args(arguments)
-    except SystemExit as request:
-        if request.code:
-            ending.let_rank_zero_speak()
-        raise
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command on this rank, and return its exit status."""
-    args = _parse(arguments)
     try:
-        comm = Communicator()
-    except LaunchError as error:
-        if ending.launcher_rank() == 0:
-            ending.complain(str(error))
-        else:
-            ending.let_rank_zero_speak()
-        return ending.BAD_INPUT
-    with ending.whole_job_ends_together(comm):
-        try:
-            status = args.run(args, comm)
-        except Error as error:
-            if comm.rank == 0:
-                ending.complain(str(error))
-            status = ending.NUMERICAL_FAILURE if isinstance(error, BreakdownError) else ending.BAD_INPUT
-        sys.stdout.flush()
-        # A launcher may kill the job at the first failing exit, so nobody leaves before rank 0 has printed.
-        return comm.broadcast(status)
+        from bgs_mpi.cli.dispatch import dispatch
+
+        return dispatch(arguments)
+    # An extension module that is interrupted while it loads answers with an ImportError.
+    except (KeyboardInterrupt, ImportError) as error:
+        if not any(isinstance(cause, KeyboardInterrupt) for cause in (error, error.__cause__, error.__context__)):
+            raise
+        print("bgs-mpi: error: interrupted", file=sys.stderr)
+        return 128 + signal.SIGINT

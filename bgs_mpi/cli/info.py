@@ -3,7 +3,6 @@
 import argparse
 import platform
 import socket
-from importlib import metadata
 from typing import Any
 
 from bgs_mpi import __version__
@@ -11,7 +10,6 @@ from bgs_mpi.cli import ending, options
 from bgs_mpi.cli.report import print_report
 from bgs_mpi.comm import Communicator, library_version
 from bgs_mpi.io import on_every_rank
-from bgs_mpi.kernels import instruction_set, qd_library
 
 EXAMPLES = """\
   bgs-mpi info
@@ -26,6 +24,8 @@ def add_parser(subparsers: Any) -> None:
 
 
 def _installed_version(package: str) -> str | None:
+    from importlib import metadata
+
     try:
         return metadata.version(package)
     except metadata.PackageNotFoundError:
@@ -36,6 +36,8 @@ def run(args: argparse.Namespace, comm: Communicator) -> int:
     # Loads SciPy's own copy of BLAS, so that it is listed too.
     import scipy.linalg  # noqa: F401
     from threadpoolctl import threadpool_info
+
+    from bgs_mpi.kernels import instruction_set, qd_library
 
     pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
     facts = {

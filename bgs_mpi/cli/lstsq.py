@@ -10,7 +10,6 @@ from bgs_mpi.cli.progress import progress_bar
 from bgs_mpi.cli.report import MOST_SHOWN, costs, print_report
 from bgs_mpi.comm import Communicator
 from bgs_mpi.io import MatrixFile, Outputs, split_name
-from bgs_mpi.least_squares import lstsq
 
 EXAMPLES = """\
   bgs-mpi lstsq design.csv observed.csv
@@ -28,6 +27,8 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(args: argparse.Namespace, comm: Communicator) -> int:
+    from bgs_mpi.least_squares import lstsq
+
     with Outputs([args.x], comm, inputs=[split_name(name)[0] for name in (args.matrix, args.rhs)]) as outputs:
         matrix = MatrixFile(args.matrix, comm, decimal=args.decimal)
         rhs = MatrixFile.right_hand_sides(args.rhs, matrix)

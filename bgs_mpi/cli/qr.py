@@ -4,16 +4,12 @@ import argparse
 from typing import Any
 
 from bgs_mpi.cli import ending, options
+from bgs_mpi.cli.names import BACKENDS, INTRA, METHODS
 from bgs_mpi.cli.progress import progress_bar
 from bgs_mpi.cli.report import costs, print_report
 from bgs_mpi.comm import Communicator
 from bgs_mpi.errors import InputError
-from bgs_mpi.factorize import factorize
 from bgs_mpi.io import MatrixFile, Outputs, split_name
-from bgs_mpi.kernels import BACKENDS
-from bgs_mpi.methods import METHODS
-from bgs_mpi.methods.intra import INTRA
-from bgs_mpi.metrics import loss_of_orthogonality, relative_residual
 
 EXAMPLES = """\
   bgs-mpi qr snapshots.csv --r R.npy
@@ -41,6 +37,9 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(args: argparse.Namespace, comm: Communicator) -> int:
+    from bgs_mpi.factorize import factorize
+    from bgs_mpi.metrics import loss_of_orthogonality, relative_residual
+
     with Outputs([args.q, args.r], comm, inputs=[split_name(args.matrix)[0]]) as outputs:
         file = MatrixFile(args.matrix, comm, decimal=args.decimal)
         m, n = file.shape

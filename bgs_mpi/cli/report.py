@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from bgs_mpi.comm import Communicator
-from bgs_mpi.kernels import instruction_set
 from bgs_mpi.stats import Stats
 
 # Goes up when a key is removed or changes its meaning, not when one is added.
@@ -31,6 +30,8 @@ MOST_SHOWN = 12
 
 def costs(stats: Stats, comm: Communicator) -> dict[str, Any]:
     """The part of a report that all solvers share. The time is the slowest rank's. Collective."""
+    from bgs_mpi.kernels import instruction_set
+
     return {
         "ranks": comm.size,
         "backend": stats.backend,

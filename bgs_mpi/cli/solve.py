@@ -3,18 +3,17 @@
 import argparse
 import functools
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bgs_mpi.cli import ending, options
+from bgs_mpi.cli.history_figure import plot_history
 from bgs_mpi.cli.progress import progress_bar
-from bgs_mpi.cli.report import MOST_SHOWN, costs, print_report
+from bgs_mpi.cli.report import costs, print_report
 from bgs_mpi.comm import Communicator
 from bgs_mpi.errors import InputError
 from bgs_mpi.io import MatrixFile, Outputs, on_every_rank, split_name
-from bgs_mpi.krylov import gmres
 
 EXAMPLES = """\
   bgs-mpi solve A.mtx.gz --jacobi --plot history.png
@@ -25,7 +24,6 @@ ADVICE = {
     "breakdown": "the Krylov space ended short of a solution, so A may be singular",
 }
 DEFAULT_RESTART = 60
-LINE_STYLES = ("-", "--", "-.", ":")
 
 
 def add_parser(subparsers: Any) -> None:
@@ -81,26 +79,9 @@ def _jacobi(A: Any, matrix: MatrixFile) -> Callable[[np.ndarray], np.ndarray]:
     return lambda block: block / diagonal[:, None]
 
 
-def _plot_history(path: Path, history: np.ndarray, rtol: float, title: str) -> None:
-    from matplotlib.figure import Figure
-    from matplotlib.ticker import MaxNLocator
-
-    figure = Figure(figsize=(6, 4), layout="constrained")
-    axes = figure.subplots()
-    # An exact zero has no place on a logarithmic axis.
-    floor = min(np.finfo(float).eps / 10, history[history > 0].min(initial=1))
-    for column, residuals in enumerate(np.maximum(history, floor).T):
-        label = f"column {column + 1}" if 1 < history.shape[1] <= MOST_SHOWN else None
-        axes.semilogy(residuals, LINE_STYLES[column % len(LINE_STYLES)], label=label)
-    axes.axhline(max(rtol, floor), color="grey", linewidth=0.8, label="tolerance")
-    axes.set(xlabel="iteration", ylabel="relative residual")
-    axes.set_title(title, parse_math=False)
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.legend()
-    figure.savefig(path, dpi=150)
-
-
 def run(args: argparse.Namespace, comm: Communicator) -> int:
+    from bgs_mpi.krylov import gmres
+
     inputs = [split_name(name)[0] for name in (args.matrix, args.rhs) if name is not None]
     with Outputs([args.x, args.plot], comm, inputs) as outputs:
         matrix = MatrixFile(args.matrix, comm, decimal=args.decimal)
@@ -130,7 +111,7 @@ def run(args: argparse.Namespace, comm: Communicator) -> int:
         if args.x:
             outputs.write_rows(args.x, result.x)
         if args.plot:
-            outputs.write(args.plot, lambda path: _plot_history(path, result.history, args.rtol, matrix.path.name))
+            outputs.write(args.plot, lambda path: plot_history(path, result.history, args.rtol, matrix.path.name))
     reason = result.reason.name.lower()
     rhs_notes = ["no B was given, so b = A*1 and the exact solution is all ones"] if rhs is None else rhs.notes()
     facts = {

@@ -4,17 +4,18 @@ import argparse
 import functools
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from bgs_mpi.cli import names
 from bgs_mpi.cli.options import add_command, positive_integer
 from bgs_mpi.cli.progress import add_progress_option, progress_bar
-from bgs_mpi.cli.stability_sweep import FAMILIES, Sweep
 from bgs_mpi.cli.stability_table import Point, format_table, read_table
 from bgs_mpi.comm import Communicator
 from bgs_mpi.errors import InputError
 from bgs_mpi.io import Outputs, on_rank_zero
-from bgs_mpi.methods import METHODS
-from bgs_mpi.methods.intra import INTRA
+
+if TYPE_CHECKING:
+    from bgs_mpi.cli.stability_sweep import Sweep
 
 PAPER_FAMILIES = ["laeuchli", "glued", "monomial"]
 PAPER_METHODS = ["bcgs", "bcgsi+", "bcgsi+ls", "bcgsi+ls-mp"]
@@ -29,11 +30,14 @@ EXAMPLES = """\
 def add_parser(subparsers: Any) -> None:
     parser = add_command(subparsers, "stability", "plot loss of orthogonality against the condition number", EXAMPLES)
     add = parser.add_argument
-    add("families", nargs="*", type=str.lower, metavar="FAMILY", help=_listing(FAMILIES, PAPER_FAMILIES))
+    add("families", nargs="*", type=str.lower, metavar="FAMILY", help=_listing(names.FAMILIES, PAPER_FAMILIES))
     add("--out", type=Path, required=True, metavar="DIR", help="folder for FAMILY.png, FAMILY.pdf and FAMILY.csv")
-    for option, names, default in [("--methods", [*METHODS], PAPER_METHODS), ("--intra", [*INTRA], ["householder"])]:
-        text = _listing(names, default)
-        add(option, nargs="+", type=str.lower, choices=names, default=default, metavar="NAME", help=text)
+    for option, known, default in [
+        ("--methods", names.METHODS, PAPER_METHODS),
+        ("--intra", names.INTRA, ["householder"]),
+    ]:
+        text = _listing(known, default)
+        add(option, nargs="+", type=str.lower, choices=known, default=default, metavar="NAME", help=text)
     add("--dtype", choices=DTYPES, default=DTYPES[0], help="default: float64")
     add("--rows", type=positive_integer, metavar="M", help="default: 1000")
     add("--columns", type=positive_integer, metavar="N", help="default: the family's, from 200 to 500")
@@ -44,8 +48,8 @@ def add_parser(subparsers: Any) -> None:
     parser.set_defaults(run=run)
 
 
-def _listing(names: Iterable[str], default: list[str]) -> str:
-    return f"any of {', '.join(names)} (default: {' '.join(default)})"
+def _listing(known: Iterable[str], default: list[str]) -> str:
+    return f"any of {', '.join(known)} (default: {' '.join(default)})"
 
 
 def run(args: argparse.Namespace, comm: Communicator) -> int:
@@ -70,7 +74,9 @@ def run(args: argparse.Namespace, comm: Communicator) -> int:
     return 0
 
 
-def _plan(name: str, args: argparse.Namespace) -> Sweep:
+def _plan(name: str, args: argparse.Namespace) -> "Sweep":
+    from bgs_mpi.cli.stability_sweep import FAMILIES, Sweep
+
     if name not in FAMILIES:
         raise InputError(f"there is no family {name!r}; choose from {', '.join(FAMILIES)}")
     family = FAMILIES[name]
@@ -84,7 +90,7 @@ def _plan(name: str, args: argparse.Namespace) -> Sweep:
     return Sweep(name, rows, columns, block_size, args.dtype, args.seed)
 
 
-def _measure(sweep: Sweep, args: argparse.Namespace, comm: Communicator) -> list[Point]:
+def _measure(sweep: "Sweep", args: argparse.Namespace, comm: Communicator) -> list[Point]:
     schemes = list(dict.fromkeys((method, intra) for method in args.methods for intra in args.intra))
     parameters = sweep.parameters()
     points = []
