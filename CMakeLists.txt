@@ -34,4 +34,5 @@ foreach(isa ${INSTRUCTION_SETS})
   target_compile_options(${isa}_single PRIVATE ${FLAGS_${isa}})
 endforeach()
 
+add_kernel_library(bridge bridge.c)
 add_kernel_library(common common.c qd_loops.c sparse.c)

@@ -49,13 +49,25 @@ def instruction_set() -> str:
     return chosen
 
 
+@functools.cache
+def _binder() -> Any:
+    load("bridge")
+    bridge = ctypes.PyDLL(str(_folder() / "bridge.so"))
+    bridge.start_bridge(ctypes.py_object(np.ndarray), ctypes.c_ssize_t(object.__basicsize__))
+    bridge.bind_function.restype = ctypes.py_object
+    return bridge.bind_function
+
+
 def function(library: ctypes.CDLL, name: str, arguments: str, returns: str = "") -> Any:
-    """A typed C function. Types are letters: p for a pointer, n for int64_t, i for int and d for double."""
-    types: dict[str, Any] = {"p": ctypes.c_void_p, "n": ctypes.c_int64, "i": ctypes.c_int, "d": ctypes.c_double}
-    bound = library[name]
-    bound.argtypes = [types[letter] for letter in arguments]
-    bound.restype = types.get(returns)
-    return bound
+    """A C function as a Python builtin, which runs without the GIL. A letter gives each type:
+
+    n  an int, as int64_t        p  an ndarray's data, an address or None, as a pointer
+    d  a float, as double *      a  an ndarray or None, as Array * (see c/arguments.h)
+    r  a range, as Range *
+
+    It returns an int64_t (n), a double (d) or nothing.
+    """
+    return _binder()(library[name], arguments.encode(), returns.encode())
 
 
 def function_address(library: ctypes.CDLL, name: str) -> int:

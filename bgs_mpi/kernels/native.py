@@ -22,17 +22,17 @@ class NativeRoutines:
     def __init__(self, library: ctypes.CDLL) -> None:
         self.adder = function_address(load("common"), "add_double_doubles")
         self._downdate = function(library, "downdate", "pppnnn")
-        self._pythagorean = function(library, "pythagorean_extended", "pnnnd", returns="i")
+        self._pythagorean = function(library, "pythagorean_extended", "pnnnd", returns="n")
         self._solve = function(library, "solve", "ppnn")
 
     def downdate(self, A: np.ndarray, W: np.ndarray, Z: np.ndarray) -> None:
-        self._downdate(address(A), W.tobytes(), Z.tobytes(), len(W), len(A), A.shape[1])
+        self._downdate(address(A), W.copy(), Z.copy(), len(W), len(A), A.shape[1])
 
     def pythagorean(self, M: np.ndarray, k: int, smallest_pivot: float) -> bool:
         return bool(self._pythagorean(address(M), k, len(M), M.shape[1], smallest_pivot))
 
     def solve(self, P: np.ndarray, R: np.ndarray) -> None:
-        self._solve(address(P), R.tobytes(), len(P), P.shape[1])
+        self._solve(address(P), R.copy(), len(P), P.shape[1])
 
 
 class NativeFloat64(Hardware):
@@ -40,7 +40,7 @@ class NativeFloat64(Hardware):
 
     def __init__(self, library: ctypes.CDLL) -> None:
         super().__init__(np.dtype(np.float64), np.dtype(np.float64))
-        self._pythagorean = function(library, "pythagorean", "pnnnd", returns="i")
+        self._pythagorean = function(library, "pythagorean", "pnnnd", returns="n")
         self._squared_condition = function(library, "squared_condition", "pnn", returns="d")
         self._squared_distance = function(library, "squared_distance", "pnn", returns="d")
 
@@ -53,10 +53,10 @@ class NativeFloat64(Hardware):
 
     def squared_condition(self, F: np.ndarray) -> float:
         rows, width = F.shape
-        return super().squared_condition(F) if width > NARROW else self._squared_condition(F.tobytes(), rows, width)
+        return super().squared_condition(F) if width > NARROW else self._squared_condition(F.copy(), rows, width)
 
     def squared_distance(self, M: np.ndarray) -> float:
-        return self._squared_distance(M.tobytes(), *M.shape)
+        return self._squared_distance(M.copy(), *M.shape)
 
 
 class NativeKernels:
@@ -70,7 +70,7 @@ class NativeKernels:
         self._parts = 2 if dtype.kind == "c" else 1
         double = load(f"{isa}_double")
         library = load(f"{isa}_single") if self._single else double
-        self._sweep = function(library, "sweep", "pip", returns="i")
+        self._sweep = function(library, "sweep", "pnp", returns="n")
         self._mirror = function(library, "mirror", "pnnpn")
         self._take = function(library, "take_columns", "ppnnnnnp")
         self.working = NativeFloat64(double) if dtype == np.float64 else Hardware(dtype, dtype)
@@ -101,7 +101,9 @@ class NativeKernels:
         return self._encode(SOLVE_EXTENDED, target, against, live) + limbs[:k, :, 0].tobytes() + limbs[k:].tobytes()
 
     def mirror(self, R: np.ndarray, updates: list[bytes]) -> None:
-        self._mirror(address(R), R.shape[1] * self._parts, self._parts, b"".join(updates), len(updates))
+        self._mirror(
+            address(R), R.shape[1] * self._parts, self._parts, np.frombuffer(b"".join(updates), np.uint8), len(updates)
+        )
 
     def sweep(self, V: np.ndarray, updates: list[bytes], left: range, right: range, extended: int) -> np.ndarray:
         parts, rows = self._parts, len(V)
@@ -113,7 +115,7 @@ class NativeKernels:
         header = _header(
             address(V.T), rows, V.strides[1] // self._real.itemsize, parts, *ranges, parts * extended, len(updates)
         )
-        if not self._sweep(header + b"".join(updates), limbs, address(product)):
+        if not self._sweep(np.frombuffer(header + b"".join(updates), np.uint8), limbs, address(product)):
             raise MemoryError("no memory for a tile of the panel")
         return product.astype(self._dtype) if self._single and not extended else product
 

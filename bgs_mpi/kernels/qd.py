@@ -6,7 +6,7 @@ import os
 import numpy as np
 
 from bgs_mpi.errors import InputError
-from bgs_mpi.kernels.libraries import address, function, function_address, load
+from bgs_mpi.kernels.libraries import function, function_address, load
 
 
 def qd_library() -> str | None:
@@ -40,7 +40,7 @@ class QDScalars:
     def _map(self, name: str, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         a, b = map(np.ascontiguousarray, np.broadcast_arrays(a, b))
         result = np.empty(a.shape)
-        self._map_binary(self._binary[name], address(a), address(b), address(result), result.size // 2)
+        self._map_binary(self._binary[name], a, b, result, result.size // 2)
         return result
 
     def add(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -54,5 +54,5 @@ class QDScalars:
 
     def sqrt(self, a: np.ndarray) -> np.ndarray:
         root = np.empty(2)
-        self._sqrt(a.tobytes(), address(root))
+        self._sqrt(a.copy(), root)
         return root

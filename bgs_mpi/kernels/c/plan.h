@@ -4,13 +4,10 @@
  * real 2 x 2 blocks, so that one set of kernels serves both. */
 #pragma once
 
+#include "arguments.h"
 #include "tile.h"
 
 enum { SUBTRACT, SOLVE, SOLVE_EXTENDED, COMBINE };
-
-typedef struct {
-    int64_t start, stop;
-} Range;
 
 INLINE count length(Range range) { return range.stop - range.start; }
 

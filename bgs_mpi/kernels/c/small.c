@@ -30,12 +30,12 @@ EXPORT void solve(dd *P, const dd *R, int64_t order, int64_t width) {
 }
 
 /* Continues a Cholesky factorization whose first `done` rows are given. Returns 0 at a pivot not above `least`. */
-EXPORT int pythagorean_extended(dd *M, int64_t done, int64_t rows, int64_t width, double least) {
+EXPORT int64_t pythagorean_extended(dd *M, int64_t done, int64_t rows, int64_t width, const double *least) {
     for (int64_t k = 0; k < rows; k++) {
         dd *row = M + k * width;
         int64_t column = k - done;
         if (column >= 0) {
-            if (!(row[column].hi > least * least && row[column].hi <= DBL_MAX)) return 0;
+            if (!(row[column].hi > *least * *least && row[column].hi <= DBL_MAX)) return 0;
             row[column] = dd_sqrt(row[column]);
             divide(row + column + 1, row[column], width - column - 1);
             memset(row, 0, column * sizeof *row);
@@ -49,13 +49,13 @@ EXPORT int pythagorean_extended(dd *M, int64_t done, int64_t rows, int64_t width
 /* The rest is in double. For narrow blocks, one call here costs less than the several that LAPACK needs. */
 enum { NARROW = 32 };
 
-EXPORT int pythagorean(double *M, int64_t done, int64_t rows, int64_t width, double least) {
+EXPORT int64_t pythagorean(double *M, int64_t done, int64_t rows, int64_t width, const double *least) {
     for (int64_t i = 0; done + i < rows; i++) {
         double *row = M + (done + i) * width, sums[NARROW] = {0};
         for (const double *above = M; above < row; above += width)
             for (int64_t j = 0; j < width; j++) sums[j] += above[i] * above[j];
         double square = row[i] - sums[i], pivot = sqrt(square);
-        if (!(square > least * least && square <= DBL_MAX)) return 0;
+        if (!(square > *least * *least && square <= DBL_MAX)) return 0;
         for (int64_t j = 0; j < width; j++) row[j] = j < i ? 0 : j == i ? pivot : (row[j] - sums[j]) / pivot;
     }
     return 1;

@@ -188,7 +188,7 @@ static void *take(char **room, count bytes) {
 /* Runs a program (see plan.h). Writes left' * right to `out` as doubles indexed [i][j][part][limb], with
  * one limb or two. The left range must not start after the right one, nor end after it.
  * Returns 0, with the panel unchanged, if memory ran out. */
-EXPORT int sweep(const char *program, int limbs, double *out) {
+EXPORT int64_t sweep(const char *program, int64_t limbs, double *out) {
     Sweep sweep;
     if (!read_plan(program, &sweep.plan)) return 0;
     const Plan *plan = &sweep.plan;
