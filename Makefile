@@ -67,22 +67,20 @@ lint: $(READY)
 
 # Debian's petsc4py and slepc4py belong to the system's Python, NumPy 1 and Open MPI, so all contenders run there.
 BENCH_BIN := build/bench-venv/bin
-SUITES ?= blocks whole awkward types growth gmres
+# The large shapes are also raced against this revision. Leave it empty outside a git clone.
+AGAINST ?= 621d304
 BENCH = PETSC_DIR=$(or $(PETSC_DIR),$(wildcard /usr/lib/petscdir/*/*-real)) \
-	SLEPC_DIR=$(or $(SLEPC_DIR),$(wildcard /usr/lib/slepcdir/*/*-real)) OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 \
-	$(OPEN_MPI_RUN) --bind-to core -n 2 $(BENCH_BIN)/python benchmarks/speed
+	SLEPC_DIR=$(or $(SLEPC_DIR),$(wildcard /usr/lib/slepcdir/*/*-real)) OPEN_MPI_RUN='$(OPEN_MPI_RUN)' \
+	$(BENCH_BIN)/python benchmarks/speed
 
 build/bench-venv/installed: $(BUILD_INPUTS)
-	@test -d /usr/lib/slepcdir || { echo 'First: apt-get install python3-venv python3-slepc4py libopenblas0 openmpi-bin'; exit 1; }
+	@test -d /usr/lib/slepcdir || { echo 'First: apt-get install python3-venv python3-slepc4py libopenblas0 libopenmpi-dev'; exit 1; }
 	/usr/bin/python3 -m venv --system-site-packages build/bench-venv
-	$(BENCH_BIN)/pip install --quiet --editable . 'numpy==1.26.*' 'scipy>=1.13'
+	$(BENCH_BIN)/pip install --quiet --editable . 'numpy==1.26.*' 'scipy>=1.13' meshpy scikit-fem
 	touch $@
 
 bench: build/bench-venv/installed
-	$(BENCH) $(SUITES)
-ifeq ($(origin SUITES) $(shell grep -sow -m1 avx512f /proc/cpuinfo),file avx512f)
-	BGS_MPI_ISA=avx2 OPENBLAS_CORETYPE=Haswell $(BENCH) large
-endif
+	$(BENCH) $(SUITES) $(AGAINST:%=--against %) $(OPTIONS)
 
 clean:
 	rm -rf .venv build dist

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -11,39 +12,54 @@ from speed import blas_peers
 from speed.petsc_peers import SlepcBasis
 from speed.race import Contender
 
+KAPPA = 1e6
+"""Large enough that no contender can skip a second pass."""
+
 
 class Field:
     def __init__(self, X: np.ndarray, order: Any = "F") -> None:
         self._X = X
         self._work = self._Q = np.empty_like(X, order=order)
 
+    def _reset(self) -> None:
+        self._Q = self._work
+        self._work[...] = self._X
+
     def _contender(self, name: str, run: Callable[[], int]) -> Contender:
-        def reset() -> None:
-            self._Q = self._work
-            self._work[...] = self._X
+        return Contender(name, run, self._reset, lambda: bgs.loss_of_orthogonality(self._Q))
 
-        return Contender(name, run, reset, lambda: bgs.loss_of_orthogonality(self._Q))
-
-    def ours(self, method: str, s: int | None, name: str = "", overwrite: bool = True) -> Contender:
+    def ours(
+        self, method: str, s: int | None, name: str = "", overwrite: bool = True, package: ModuleType = bgs
+    ) -> Contender:
         def run() -> int:
-            result = bgs.qr(self._work, s, method=method, overwrite=overwrite)
+            result = package.qr(self._work, s, method=method, overwrite=overwrite)
             self._Q = result.Q
             return result.stats.syncs
 
         return self._contender(name or (method if s else "qr(X)"), run)
 
-    def appending(self, s: int) -> Contender:
-        """Includes allocating the basis and copying each block into it."""
+    def basis(self, call: str, s: int, name: str = "", package: ModuleType = bgs) -> Contender:
+        """`push` or `append`. The constructor is set-up, as the BV's is, but copying each block in is timed."""
+        rows, n = self._X.shape
+        blocks = [self._work[:, start : start + s] for start in range(0, n, s)]
+        basis: Any = None
+
+        def reset() -> None:
+            nonlocal basis
+            # The last basis goes first, so that the new one can have its pages.
+            basis = None
+            self._reset()
+            basis = package.Basis(rows, capacity=n)
 
         def run() -> int:
-            rows, n = self._X.shape
-            basis = bgs.Basis(rows, capacity=n)
-            for start in range(0, n, s):
-                basis.append(self._work[:, start : start + s])
-            self._Q = basis.Q
-            return basis.stats.syncs
+            before, add = basis.stats.syncs, getattr(basis, call)
+            for block in blocks:
+                add(block)
+            if call == "push":
+                basis.flush()
+            return basis.stats.syncs - before
 
-        return self._contender("Basis.append", run)
+        return Contender(name or call, run, reset, lambda: bgs.loss_of_orthogonality(basis.Q))
 
     @cached_property
     def _slepc(self) -> SlepcBasis:
@@ -56,9 +72,10 @@ class Field:
         return self._contender("BCGSI+ on BLAS", lambda: blas_peers.bcgsi_plus(self._work, s))
 
     def whole_matrix_peers(self) -> list[Contender]:
+        """The last is TSQR. SLEPc's own TSQR and GS take several times as long, and are left out."""
         work, spare = self._work, np.empty_like(self._work)
         return [
-            *(self.slepc(kind, None) for kind in ("CHOL", "TSQR", "GS")),
+            self.slepc("CHOL", None),
             self._contender("CholQR2 on BLAS", lambda: blas_peers.cholqr2(work, invert=False)),
             self._contender("CholQR2 on BLAS, by inverses", lambda: blas_peers.cholqr2(work, invert=True)),
             self._contender("shifted CholQR3 on BLAS", lambda: blas_peers.shifted_cholqr3(work)),

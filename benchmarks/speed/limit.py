@@ -24,11 +24,11 @@ class Limit:
         self.bytes_per_second = max(self.bytes_per_second, x.nbytes / reading)
         self.flops_per_second = max(self.flops_per_second, 2 * len(a) ** 3 / multiplying)
 
-    def seconds(self, local_rows: int, n: int, s: int, passes_per_block: int = 1, products: int = 4) -> float:
+    def seconds(self, local_rows: int, n: int, s: int) -> float:
         """max(flops / rate, bytes / bandwidth).
 
-        flops = products · mn², and bytes = 8m(passes · p(n + s)/2 + 3n): each pass reads the columns so far, and each
-        block is also read once as the incoming one, and written twice.
+        flops = 4mn², and bytes = 8m(p(n + s)/2 + 3n): each pass reads the columns so far, and each block is also read
+        once as the incoming one, and written twice.
         """
-        columns = passes_per_block * -(-n // s) * (n + s) / 2 + 3 * n
-        return local_rows * max(products * n**2 / self.flops_per_second, 8 * columns / self.bytes_per_second)
+        columns = -(-n // s) * (n + s) / 2 + 3 * n
+        return local_rows * max(4 * n**2 / self.flops_per_second, 8 * columns / self.bytes_per_second)

@@ -1,6 +1,5 @@
 """SLEPc's BVOrthogonalize and PETSc's GMRES."""
 
-import ctypes
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -11,13 +10,6 @@ from slepc4py import SLEPc
 
 import bgs_mpi as bgs
 from speed.race import COMM, Contender
-
-# PETSc counts its own reductions.
-_reductions = ctypes.c_double.in_dll(ctypes.CDLL(PETSc.__file__), "petsc_allreduce_ct")
-
-
-def versions() -> str:
-    return "SLEPc {}.{}.{}, PETSc {}.{}.{}".format(*SLEPc.Sys.getVersion(), *PETSc.Sys.getVersion())
 
 
 class SlepcBasis:
@@ -46,47 +38,50 @@ class SlepcBasis:
             return bgs.loss_of_orthogonality(entries)
 
     def contender(self, kind: str, s: int | None) -> Contender:
-        """GS refines by itself; CHOL and TSQR run twice. The product of their two R factors is not even timed."""
+        """GS refines by itself, and CHOL runs twice. The product of its two R factors is not even timed."""
         passes, width = 1 if kind == "GS" else 2, s or self._n
 
-        def run() -> int:
-            before, starts = _reductions.value, range(0, self._n, width)
+        def run() -> None:
             self._bv.setOrthogonalization(block=getattr(SLEPc.BV.OrthogBlockType, kind))
-            for start in starts:
+            for start in range(0, self._n, width):
                 self._bv.setActiveColumns(start, min(start + width, self._n))
                 for _ in range(passes):
                     self._bv.orthogonalize(self._R)
-            trees = passes * len(starts) if kind == "TSQR" else 0
-            return int(_reductions.value - before) + trees
 
         name = f"SLEPc {kind}{' twice' * (passes - 1)}{'' if s else ', whole'}"
         return Contender(name, run, self._reset, self._loss)
 
 
-def gmres(name: str, A: Any, B: np.ndarray, rtol: float, maxiter: int, refine: bool) -> Contender:
-    """Unpreconditioned GMRES(60) on each column of B in turn. Assembly and set-up are not timed."""
-    size = (A.shape[0], A.shape[1])
-    matrix = PETSc.Mat().createAIJ((size, size), csr=(A.indptr, A.indices, A.data), comm=COMM)
-    options = PETSc.Options()
-    options["ksp_gmres_cgs_refinement_type"] = "refine_always" if refine else "refine_never"
-    solver = PETSc.KSP().create(COMM)
-    solver.setOperators(matrix)
-    solver.setType("gmres")
-    solver.getPC().setType("none")
-    solver.setGMRESRestart(60)
-    solver.setTolerances(rtol=rtol, atol=0, max_it=maxiter)
-    solver.setFromOptions()
-    pairs = [matrix.createVecs() for _ in B.T]
+def matrix(rows: Any) -> PETSc.Mat:
+    return PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=(rows.indptr, rows.indices, rows.data), comm=COMM)
+
+
+def solver(name: str, A: PETSc.Mat, B: np.ndarray, options: dict[str, object], pc: PETSc.PC | None = None) -> Contender:
+    """A KSP that solves for each column of B in turn, with no preconditioner unless given one. Set-up is not timed."""
+    ksp = PETSc.KSP().create(COMM)
+    if pc:
+        ksp.setPC(pc)
+    else:
+        ksp.setOperators(A)
+        ksp.getPC().setType("none")
+    database = PETSc.Options()
+    for option, value in options.items():
+        database[option] = value
+    ksp.setFromOptions()
+    ksp.setUp()
+    for option in options:
+        del database[option]
+    pairs = [A.createVecs() for _ in B.T]
     for (_, b), column in zip(pairs, B.T, strict=True):
         b.array[:] = column
 
-    def run() -> int:
-        before = _reductions.value
+    def run() -> None:
         for x, b in pairs:
-            solver.solve(b, x)
-        return int(_reductions.value - before)
+            ksp.solve(b, x)
 
     def residual() -> float:
-        return max((b - matrix * x).norm() / b.norm() for x, b in pairs)
+        contender.iterations = ksp.getIterationNumber()
+        return max((b - A * x).norm() / b.norm() for x, b in pairs)
 
-    return Contender(name, run, lambda: None, residual)
+    contender = Contender(name, run, error=residual)
+    return contender

@@ -1,5 +1,7 @@
 """Timing contenders in turn, so that all meet the same noise."""
 
+import math
+import resource
 import statistics
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -7,37 +9,64 @@ from time import perf_counter
 
 from mpi4py import MPI
 
+from speed import network, settings
+
 COMM = MPI.COMM_WORLD
+FEWEST_ROUNDS = 3
 
 
 @dataclass
 class Contender:
     name: str
-    run: Callable[[], int]
-    """The timed work. Returns its number of global synchronizations."""
-    reset: Callable[[], object]
-    error: Callable[[], float]
-    """Of the last run: the loss of orthogonality, or a residual."""
+    run: Callable[[], object]
+    """The timed work. If it returns an int, that is its own count of synchronizations."""
+    reset: Callable[[], object] = lambda: None
+    """Untimed, before each run."""
+    error: Callable[[], float] = lambda: 0.0
+    """Of the last run: the loss of orthogonality, or a residual. The same on all ranks."""
     times: list[float] = field(default_factory=list)
     syncs: int = 0
-    lost: float = 0.0
+    iterations: int = 0
+    page_faults: int = 0
+    lost: float | None = None
     failed: bool = False
 
     @property
     def median(self) -> float:
-        return statistics.median(self.times)
+        return math.nan if self.failed else statistics.median(self.times)
 
-    def row(self) -> list[str]:
-        if self.failed:
-            return [self.name, "failed", "", f"{self.lost:.0e}" if self.times else "breakdown", ""]
+    @property
+    def spread(self) -> float:
         low, _, high = statistics.quantiles(self.times, n=4, method="inclusive")
-        return [
-            self.name,
-            f"{1e3 * self.median:,.{2 if self.median < 0.01 else 0}f}",
-            f"{(high - low) / self.median:.0%}",
-            f"{self.lost:.1e}",
-            str(self.syncs),
-        ]
+        return (high - low) / self.median
+
+    def time(self, latency: float) -> float:
+        self.reset()
+        COMM.Barrier()
+        reductions, faults = network.reductions(), _page_faults()
+        with network.emulated_latency(latency):
+            started = perf_counter()
+            claimed = self.run()
+            seconds = perf_counter() - started
+        self.syncs, self.page_faults = network.reductions() - reductions, _page_faults() - faults
+        if isinstance(claimed, int) and claimed > self.syncs:
+            if latency:
+                raise RuntimeError(f"{self.name} synchronized {claimed} times, but only {self.syncs} were delayed")
+            self.syncs = claimed
+        return COMM.allreduce(seconds, MPI.MAX)
+
+    def warm_up(self, most_error: float) -> None:
+        try:
+            self.time(latency=0)
+        except ArithmeticError:
+            self.failed = True
+        else:
+            self.lost = self.error()
+            self.failed = not self.lost <= most_error
+
+
+def _page_faults() -> int:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_minflt
 
 
 def slowest_rank(work: Callable[[], object]) -> float:
@@ -48,40 +77,28 @@ def slowest_rank(work: Callable[[], object]) -> float:
 
 
 def race(
-    contenders: list[Contender], rounds: int, most_error: float = 1e-12, each_round: Callable[[], None] = lambda: None
-) -> dict[str, Contender]:
-    """An untimed first round warms up and measures the error. Contenders that take seconds run three times."""
-    for turn in range(rounds + 1):
+    contenders: list[Contender],
+    seconds: float,
+    most_error: float = 1e-12,
+    latency: float = 0,
+    each_round: Callable[[], None] = lambda: None,
+) -> None:
+    """Give the contenders new times, from rounds that go on for about `seconds`, with `latency` µs a reduction.
+
+    A contender's first run ever is untimed, and measures its error.
+    """
+    for contender in contenders:
+        contender.times = []
+        if contender.lost is None and not contender.failed:
+            contender.warm_up(most_error)
+    end, rounds = perf_counter() + seconds * settings.effort, 0
+    while rounds < FEWEST_ROUNDS or COMM.bcast(perf_counter() < end):
         each_round()
         for contender in contenders:
-            if contender.failed or (turn > 3 and contender.median > 1.5):
-                continue
-            contender.reset()
-            try:
-                seconds = slowest_rank(lambda c=contender: setattr(c, "syncs", c.run()))
-            except ArithmeticError:
-                contender.failed = True
-                continue
-            if turn == 0:
-                contender.lost = contender.error()
-                contender.failed = not contender.lost <= most_error
-            if turn > 0 or contender.failed:
-                contender.times.append(seconds)
-    return {contender.name: contender for contender in contenders}
+            if not contender.failed:
+                contender.times.append(contender.time(latency))
+        rounds += 1
 
 
-def ratio(slower: Contender, faster: Contender) -> str:
-    return "failed" if slower.failed or faster.failed else f"{slower.median / faster.median:.2f}"
-
-
-def say(text: str) -> None:
-    if COMM.rank == 0:
-        print(text + "\n", flush=True)
-
-
-def table(header: list[str], rows: Iterable[list[str]]) -> None:
-    say("\n".join("| " + " | ".join(row) + " |" for row in [header, ["---"] * len(header), *rows]))
-
-
-def details(title: str, results: dict[str, Contender], error: str = "loss") -> None:
-    table([title, "median ms", "spread", error, "syncs"], (contender.row() for contender in results.values()))
+def fastest(contenders: Iterable[Contender]) -> Contender:
+    return min(contenders, key=lambda one: math.inf if one.failed else one.median)

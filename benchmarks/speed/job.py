@@ -1,0 +1,55 @@
+"""One suite, on the ranks of this job."""
+
+import argparse
+import importlib
+import re
+import sys
+from datetime import datetime, timezone
+from pathlib import Path
+
+import scipy.linalg
+from mpi4py import MPI
+from threadpoolctl import threadpool_info
+
+import bgs_mpi as bgs
+from bgs_mpi.kernels import instruction_set
+from speed import preparation, report, results, settings
+from speed.race import COMM
+from speed.suites import SUITES
+
+
+def run_suite(options: argparse.Namespace) -> None:
+    (name,) = options.suites
+    settings.only, settings.effort = options.only, options.effort
+    if options.against:
+        sys.path.append(str(preparation.built_revision(options.against)))
+        settings.earlier, settings.revision = importlib.import_module(preparation.EARLIER_PACKAGE), options.against
+    module, function = SUITES[name].function.split(".")
+    suite = getattr(importlib.import_module(f"speed.suites.{module}"), function)
+    report.record.machine = _machine(SUITES[name].threads)
+    report.say(f"## {name}\n\n{report.record.machine}")
+    suite()
+    report.show_targets()
+    report.record.finished = datetime.now(timezone.utc).isoformat(timespec="seconds")
+    if COMM.rank == 0:
+        results.save(options.results, name, report.record, partial=bool(options.only))
+
+
+def _machine(threads: int) -> str:
+    libraries = [library for library in threadpool_info() if library["user_api"] == "blas"]
+    with open("/proc/self/maps") as maps:
+        others = {line.split()[-1] for line in maps if "/libblas.so" in line and "openblas" not in line}
+    if others or any(library["num_threads"] != threads for library in libraries):
+        raise SystemExit(f"every contender must have {threads} thread(s) of OpenBLAS, but found {others or libraries}")
+    processor = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    hosts = [("PETSc", "petsc4py"), ("SLEPc", "slepc4py")]
+    return "; ".join(
+        [
+            f"{COMM.size} pinned rank(s) of {threads} thread(s) on {processor[1] if processor else 'one node'}",
+            f"bgs-mpi {bgs.__version__} ({instruction_set()})",
+            MPI.Get_library_version().split(",")[0],
+            *(f"{name} {sys.modules[package].__version__}" for name, package in hosts if package in sys.modules),
+            f"SciPy {scipy.__version__}",
+            "OpenBLAS " + ", ".join(sorted({library["version"] for library in libraries})),
+        ]
+    )

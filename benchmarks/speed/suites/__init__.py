@@ -1,0 +1,32 @@
+"""The list of suites. To add one, write a function without arguments in a file of this folder, and name it here."""
+
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class Suite:
+    function: str
+    """module.function, within this package."""
+    ranks: int = 2
+    threads: int = 1
+    """Per rank: its cores, and its threads of OpenBLAS."""
+    default: bool = True
+    environment: dict[str, str] = field(default_factory=dict)
+
+
+# glibc then keeps freed pages, so that a new Basis gets memory that has been touched, as a reused BV has.
+WARM_PAGES = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**34)}
+AVX2 = {"BGS_MPI_ISA": "avx2", "OPENBLAS_CORETYPE": "Haswell"}
+
+SUITES = {
+    "gmres": Suite("gmres.finite_elements"),
+    "operator": Suite("gmres.products"),
+    "small": Suite("small.against_slepc", environment=WARM_PAGES),
+    "blocks": Suite("large.blocks", environment=WARM_PAGES),
+    "whole": Suite("large.whole"),
+    "several": Suite("gmres.several_right_hand_sides", default=False),
+    "avx2": Suite("variations.large_shapes", default=False, environment=AVX2),
+    "awkward": Suite("variations.awkward_shapes", default=False),
+    "types": Suite("variations.types", default=False),
+    "growth": Suite("variations.growth", default=False),
+}
