@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from bgs_mpi.calls import arguments
 from bgs_mpi.calls.agreement import Agreement
 from bgs_mpi.calls.prologue import library_call
-from bgs_mpi.calls.threads import blas_kernels
+from bgs_mpi.calls.rounding import rounding_facts
 from bgs_mpi.comm import Communicator
 from bgs_mpi.errors import BreakdownError, Error, InputError
 from bgs_mpi.kernels import kernels_for
@@ -63,7 +63,7 @@ class Basis:
                     "method": method,
                     "dependent": self._policy,
                     "tol": self._tol,
-                    "the BLAS kernels": blas_kernels(),
+                    **rounding_facts(),
                 }
                 kernels = kernels_for("native", dtype)
                 self._V = Panel(allocate(self._local_rows, capacity, dtype), self._comm, kernels)

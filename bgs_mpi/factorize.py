@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from bgs_mpi.calls import arguments
 from bgs_mpi.calls.agreement import Agreement, ScalingNeeded
 from bgs_mpi.calls.prologue import library_call
-from bgs_mpi.calls.threads import blas_kernels
+from bgs_mpi.calls.rounding import rounding_facts
 from bgs_mpi.comm import Communicator
 from bgs_mpi.kernels import BACKENDS, kernels_for
 from bgs_mpi.methods import METHODS, sketching
@@ -121,7 +121,7 @@ def factorize(
                 "mode": mode,
                 "backend": backend_name,
                 "tol": tolerance,
-                "the BLAS kernels": blas_kernels(),
+                **rounding_facts(),
             }
             kernels = kernels_for(backend_name, dtype)
             in_place = overwrite and X.dtype == dtype and X.flags.f_contiguous and X.flags.behaved

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from bgs_mpi.calls import arguments
 from bgs_mpi.calls.agreement import Agreement
 from bgs_mpi.calls.prologue import library_call
-from bgs_mpi.calls.threads import blas_kernels
+from bgs_mpi.calls.rounding import rounding_facts
 from bgs_mpi.comm import Communicator
 from bgs_mpi.errors import InputError
 from bgs_mpi.kernels import Arithmetic, Matrix, kernels_for
@@ -57,7 +57,7 @@ def lstsq(A: ArrayLike, b: ArrayLike, *, comm: Any = None, tol: float | None = N
                 "the number of right-hand sides": sides,
                 "dtype": dtype.type.__name__,
                 "tol": tolerance,
-                "the BLAS kernels": blas_kernels(),
+                **rounding_facts(),
             }
             kernels = kernels_for("native", dtype)
             V = allocate(len(A), n + sides, dtype)

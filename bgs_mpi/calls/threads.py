@@ -20,12 +20,6 @@ def _libraries() -> list[Any]:
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
-@functools.cache
-def blas_kernels() -> str:
-    """Names the BLAS code in use. Ranks that differ in it would round the small matrices differently."""
-    return ", ".join(sorted({str(getattr(library, "architecture", library.internal_api)) for library in _libraries()}))
-
-
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     lowered = tuple((library, count) for library in _libraries() if (count := library.get_num_threads() or 0) > 1)

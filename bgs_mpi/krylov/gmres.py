@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from bgs_mpi.calls import arguments
 from bgs_mpi.calls.agreement import Agreement
 from bgs_mpi.calls.prologue import library_call
-from bgs_mpi.calls.threads import blas_kernels
+from bgs_mpi.calls.rounding import rounding_facts
 from bgs_mpi.comm import Communicator
 from bgs_mpi.errors import InputError
 from bgs_mpi.kernels import kernels_for
@@ -79,7 +79,7 @@ def gmres(
                 "maxiter": maxiter,
                 "step": step,
                 "method": method,
-                "the BLAS kernels": blas_kernels(),
+                **rounding_facts(),
             }
             groups = np.arange(B.shape[1]).reshape((1, -1) if step == 1 else (-1, 1))
             capacity = (min(restart, RESERVED_ITERATIONS) + 1) * groups.shape[1]
