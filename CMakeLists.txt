@@ -3,12 +3,36 @@ project(bgs_mpi_kernels LANGUAGES C)
 
 set(SOURCE ${CMAKE_CURRENT_SOURCE_DIR}/bgs_mpi/kernels/c)
 
+include(CheckCSourceCompiles)
+check_c_source_compiles("
+  typedef float narrow __attribute__((vector_size(8)));
+  typedef double wide __attribute__((vector_size(16)));
+  int main(void) { return __builtin_convertvector((narrow){0}, wide)[0]; }" HAS_VECTOR_EXTENSIONS)
+if(NOT HAS_VECTOR_EXTENSIONS)
+  message(FATAL_ERROR "bgs-mpi needs GCC 9 or later, or Clang, but ${CMAKE_C_COMPILER} is ${CMAKE_C_COMPILER_ID} "
+    "${CMAKE_C_COMPILER_VERSION}. Load a newer compiler (on RHEL 8, a gcc-toolset), and name it in CC.")
+endif()
+
+# Two kinds of flag are taken out of CC, CFLAGS and LDFLAGS, since no later flag undoes them all. Fast-math erases the
+# error-free transformations, and when linked it makes the whole process flush subnormal numbers to zero. A choice of
+# processor gets into the kernels that are meant for older ones.
+set(INEXACT "-Ofast|-f(fast-math|unsafe-math-optimizations|finite-math-only|(associative|reciprocal)-math)")
+string(APPEND INEXACT "|-f(no-signed-zeros|single-precision-constant)|-f?fp-model=.*|-m(daz-ftz|fpmath=.*|pc[0-9]+)")
+set(PROCESSOR "-m(arch=|cpu=|avx|fma|f16c|bmi|ss+e[34]).*|-xHost")
+string(TOUPPER "${CMAKE_BUILD_TYPE}" TYPE)
+foreach(variable C_COMPILER_ARG1 C_FLAGS C_FLAGS_${TYPE} MODULE_LINKER_FLAGS MODULE_LINKER_FLAGS_${TYPE})
+  string(REGEX REPLACE "[ \t]+" ";" flags "${CMAKE_${variable}}")
+  list(FILTER flags EXCLUDE REGEX "^(${INEXACT}|${PROCESSOR})$")
+  list(JOIN flags " " CMAKE_${variable})
+endforeach()
+
 function(add_kernel_library name)
   list(TRANSFORM ARGN PREPEND ${SOURCE}/)
   add_library(${name} MODULE ${ARGN})
   set_target_properties(${name} PROPERTIES PREFIX "" SUFFIX ".so" C_STANDARD 11 C_VISIBILITY_PRESET hidden)
-  # These come after the user's CFLAGS. Contraction or fast-math would erase the error-free transformations.
+  # Some compilers contract, or use fast-math, by default.
   target_compile_options(${name} PRIVATE -fno-fast-math -ffp-contract=off -fno-math-errno -Wall -Wextra)
+  target_link_options(${name} PRIVATE -fno-fast-math)
   target_link_libraries(${name} PRIVATE m)
   install(TARGETS ${name} DESTINATION bgs_mpi/kernels/lib)
 endfunction()
@@ -19,6 +43,7 @@ set(FLAGS_avx2 -mavx2 -mfma)
 set(INSTRUCTION_SETS portable)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "^(x86_64|AMD64|amd64)$")
   list(APPEND INSTRUCTION_SETS avx2 avx512)
+  add_compile_options(-march=x86-64) # a site's compiler wrapper may add a -march of its own
 elseif(CMAKE_SYSTEM_PROCESSOR MATCHES "^(aarch64|arm64)$")
   list(APPEND INSTRUCTION_SETS neon)
 endif()

@@ -27,10 +27,12 @@ OPEN_MPI_SETTINGS = {
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
 }
-# The machine does have Open MPI, so mpi4py is sent to look for a library that does not exist.
-NO_MPI_SETTINGS = {"MPI4PY_LIBMPI": "libmpi-absent.so"}
+# The machine does have Open MPI, so mpi4py is told to expect a kind of library that is not there.
+NO_MPI_SETTINGS = {"MPI4PY_MPIABI": "mpich"}
+# As a site's modules may set them. None may reach the kernels.
+BUILD_SETTINGS = {"CFLAGS": "-Ofast -ffast-math -march=native", "LDFLAGS": "-ffast-math"}
 CHECK_PACKAGE = """
-import importlib.metadata, pathlib, sys
+import importlib.metadata, pathlib, re, subprocess, sys
 import bgs_mpi
 package, installed = pathlib.Path(bgs_mpi.__file__).parent, importlib.metadata.distribution("bgs-mpi")
 assert package.is_relative_to(sys.prefix), f"imported from {package}"
@@ -38,6 +40,11 @@ assert (package / "py.typed").exists(), "py.typed is missing"
 assert any(file.name == "LICENSE" for file in installed.files), "the licence is missing"
 assert all("extra" in line for line in installed.requires if line.startswith("mpich")), "mpich is a hard dependency"
 assert installed.version == bgs_mpi.__version__, "the versions differ"
+bgs_mpi.qr([[1.0]])
+assert sys.float_info.min / 2 > 0, "loading the kernels made the process flush subnormal numbers"
+for name in ("portable_double", "common"):
+    code = subprocess.check_output(["objdump", "-d", package / f"kernels/lib/{name}.so"], text=True)
+    assert not re.search(r"\\sv[a-z0-9]+\\s.*%[xyz]mm", code), f"{name} needs AVX"
 print(installed.version)
 """
 CHECK_FACTORS = """
@@ -72,7 +79,7 @@ def requirement(source, python, folder):
         # Older versions of pip refuse a named requirement whose URL has no host.
         return f"bgs-mpi[mpich] @ git+{ROOT.as_uri().replace('file://', 'file://localhost', 1)}"
     if source == "wheel":
-        run(python, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", "dist", ROOT, cwd=folder)
+        run(python, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", "dist", ROOT, cwd=folder, settings=BUILD_SETTINGS)
     else:
         run(python, "-m", "pip", "install", "build", cwd=folder)
         run(python, "-m", "build", "--sdist", "--outdir", "dist", ROOT, cwd=folder)
