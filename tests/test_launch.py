@@ -6,8 +6,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from launching import ROOT, run_python
+
+import bgs_mpi as bgs
+from bgs_mpi.comm import launch
 
 FACTOR = """
 import numpy as np, bgs_mpi as bgs
@@ -15,7 +19,7 @@ result = bgs.qr(np.c_[np.ones(4), [0, 0, 2, 2]], 1, method="bcgsi+ls-mp", check=
 print(result.R.tolist(), result.stats.syncs)
 """
 FACTORED = "[[2.0, 2.0], [0.0, 2.0]] 2\n"
-NO_MPI = {"MPI4PY_LIBMPI": "no-such-libmpi.so"}
+NO_MPI = "import sys; sys.modules['mpi4py'] = None\n"
 
 COUNT = """
 import ctypes, json, os, numpy as np, bgs_mpi as bgs
@@ -60,27 +64,81 @@ def test_the_profiling_interface_confirms_the_counter(tmp_path):
 
 def test_without_mpi_it_runs_as_one_process():
     job = run_python(
-        "-c", FACTOR + "print(bgs.comm.library_version(), bgs.gmres(np.eye(2), [1, 2]).converged)", env=NO_MPI
+        "-c", NO_MPI + FACTOR + "print(bgs.comm.library_version(), bgs.gmres(np.eye(2), [1, 2]).converged)"
     )
     assert (job.stdout, job.stderr) == (FACTORED + "None True\n", "")
 
 
-@pytest.mark.parametrize("variable", ["OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS"])
-def test_a_launcher_that_does_not_match_is_an_error(variable):
-    job = run_python("-c", FACTOR, env={variable: "2"})
+def test_a_mistyped_library_is_an_error():
+    job = run_python("-c", FACTOR, env={"MPI4PY_LIBMPI": "no-such-libmpi.so"})
     assert "LaunchError" in job.stderr
-    assert f"{variable}=2" in job.stderr
+    assert "no-such-libmpi.so: cannot open shared object file" in job.stderr.splitlines()[-1]
 
 
-def test_a_launcher_without_any_library_is_an_error():
-    job = run_python("-c", FACTOR, ranks=2, env=NO_MPI)
-    assert job.returncode != 0
-    assert "no MPI library could be loaded" in job.stderr
+@pytest.mark.parametrize("options", [[], ["-pmi-port"]])
+def test_a_launcher_without_any_library_is_an_error(options):
+    script = NO_MPI + "import bgs_mpi as bgs\ntry: bgs.local_rows(2)\nexcept bgs.LaunchError as error: print(error)"
+    job = run_python("-c", script, ranks=2, options=options)
+    assert job.stdout.count("no MPI library could be loaded") == 2
 
 
-@pytest.mark.parametrize("env", [{"SLURM_NTASKS": "2"}, {"SLURM_STEP_NUM_TASKS": "2", "BGS_MPI_ALLOW_SERIAL": "1"}])
-def test_serial_runs_that_are_meant_go_ahead(env):
-    assert run_python("-c", FACTOR, env=env).stdout == FACTORED
+@pytest.fixture
+def launched(monkeypatch):
+    """Gives this process, whose MPI library sees one rank, the variables of a launcher."""
+
+    def set_variables(variables):
+        launch.mpi()  # the library must not take them for its own launcher's
+        launch.world.cache_clear()
+        for variable in variables.split():
+            monkeypatch.setenv(*variable.split("="))
+
+    yield set_variables
+    launch.world.cache_clear()
+
+
+@pytest.mark.parametrize(
+    "variables",
+    [
+        "OMPI_COMM_WORLD_SIZE=2",
+        "SLURM_STEP_NUM_TASKS=2",
+        "PMI_SIZE=2 SLURM_STEP_NUM_TASKS=1",
+        "PMI_ID=1",
+        "PALS_RANKID=3",
+        "PALS_LOCAL_SIZE=2 PALS_RANKID=0",
+        "PMIX_RANK=1 SLURM_PROCID=0",
+        "SLURM_PROCID=1 SLURM_STEP_NUM_TASKS=2 SLURM_PTY_PORT=4000",
+    ],
+)
+def test_a_launcher_that_does_not_match_is_an_error(launched, variables):
+    launched(variables)
+    for comm in (None, launch.mpi().COMM_WORLD):
+        with pytest.raises(bgs.LaunchError, match=variables.split()[0]):
+            bgs.qr(np.eye(2), comm=comm)
+    assert bgs.qr(np.eye(2), comm=launch.mpi().COMM_SELF).rank == 2
+
+
+@pytest.mark.parametrize(
+    "variables",
+    [
+        "SLURM_NTASKS=2 SLURM_PROCID=0",
+        "SLURM_STEP_NUM_TASKS=2 BGS_MPI_ALLOW_SERIAL=1",
+        "SLURM_STEP_NUM_TASKS=2 SLURM_PROCID=0 SLURM_PTY_PORT=4000",
+        "SLURM_STEP_NUM_TASKS=2 SLURM_PROCID=1 PMI_SIZE=1 PMI_RANK=0",
+        "PMI_SIZE=2 PMI_RANK=1 OMPI_COMM_WORLD_SIZE=1",
+        "PMIX_RANK=0",
+    ],
+)
+def test_serial_runs_that_are_meant_go_ahead(launched, variables):
+    launched(variables)
+    assert bgs.qr(np.eye(2)).rank == 2
+
+
+def test_independent_copies_work_alone_unless_given_a_communicator():
+    together = "from mpi4py import MPI; print(bgs.local_rows(4, MPI.COMM_WORLD), bgs.local_rows(4))"
+    script = FACTOR + "import sys; assert 'mpi4py.MPI' not in sys.modules\n" + together
+    job = run_python("-c", script, ranks=2, env={"BGS_MPI_ALLOW_SERIAL": "1"})
+    assert (job.returncode, job.stdout.count(FACTORED.strip())) == (0, 2)
+    assert [job.stdout.count(f"slice({ends}, None)") for ends in ("0, 2", "2, 4", "0, 4")] == [1, 1, 2]
 
 
 @pytest.mark.parametrize("ending", ["", "from mpi4py import MPI; MPI.Finalize()"])

@@ -8,8 +8,7 @@ from typing import Any, NoReturn, Protocol, TypeVar
 import numpy as np
 
 from bgs_mpi.comm import handles
-from bgs_mpi.comm.launch import mpi, world
-from bgs_mpi.errors import InputError
+from bgs_mpi.comm.launch import mpi, resolved
 from bgs_mpi.stats import Stats
 
 T = TypeVar("T")
@@ -33,10 +32,7 @@ class Communicator:
     """Wraps an mpi4py communicator (None: COMM_WORLD, or a lone process without MPI) and counts its use."""
 
     def __init__(self, comm: Any = None) -> None:
-        everyone = world()
-        if comm is not None and not (hasattr(comm, "Allreduce") and comm and not comm.Is_inter()):
-            raise InputError(f"comm must be an mpi4py intracommunicator that this rank belongs to, not {comm!r}")
-        self.raw = everyone if comm is None else comm
+        self.raw = resolved(comm)
         self.rank: int = 0 if self.raw is None else self.raw.Get_rank()
         self.size: int = 1 if self.raw is None else self.raw.Get_size()
         self.stats = Stats()
