@@ -150,3 +150,17 @@ def test_handles_are_freed_before_finalization(ending):
 
 def test_importing_does_not_start_mpi():
     assert run_python("-c", "import sys, bgs_mpi; print('mpi4py.MPI' in sys.modules)").stdout == "False\n"
+
+
+@pytest.mark.parametrize("independent", [True, False])
+def test_copies_of_the_command_never_mix_their_files(tmp_path, independent):
+    for rank in range(2):
+        np.save(tmp_path / f"X{rank}.npy", np.full((4, 1), rank + 1.0))
+    script = (
+        "import os, sys; from bgs_mpi.cli import main; rank = os.environ['PMI_RANK']\n"
+        "sys.exit(main(['qr', f'X{rank}.npy', '--r', f'R{rank}.npy']))"
+    )
+    job = run_python("-c", script, ranks=2, cwd=tmp_path, env={"BGS_MPI_ALLOW_SERIAL": str(int(independent))})
+    saved = [np.load(path).item() for path in sorted(tmp_path.glob("R*.npy"))]
+    assert (job.returncode, saved) == ((0, [2, 4]) if independent else (2, []))
+    assert job.stderr.count("different arguments") == (not independent)

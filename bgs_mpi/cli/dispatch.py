@@ -6,13 +6,14 @@ Every subcommand is imported to build the parser, so each imports the numerical 
 import argparse
 import contextlib
 import io
+import shlex
 import sys
 from collections.abc import Sequence
 
 from bgs_mpi import __version__
 from bgs_mpi.cli import ending, info, lstsq, qr, solve, stability
-from bgs_mpi.comm import Communicator
-from bgs_mpi.errors import BreakdownError, Error, LaunchError
+from bgs_mpi.comm import Communicator, launch
+from bgs_mpi.errors import BreakdownError, Error, InputError, LaunchError
 
 SUBCOMMANDS = (qr, lstsq, solve, stability, info)
 
@@ -53,19 +54,31 @@ def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         raise
 
 
+def _require_same(arguments: Sequence[str], comm: Communicator) -> None:
+    """Ranks that name different files would each read their own rows of another matrix."""
+    commands = comm.allgather(shlex.join(map(str, arguments)))
+    for rank, command in enumerate(commands):
+        if command != commands[0]:
+            raise InputError(
+                f"ranks were given different arguments: `{commands[0]}` on rank 0, but `{command}` on rank {rank}. "
+                f"If you mean to run independent copies, set {launch.OVERRIDE}=1."
+            )
+
+
 def dispatch(arguments: Sequence[str] | None) -> int:
     """Run one command on this rank, and return its exit status."""
     args = _parse(arguments)
     try:
         comm = Communicator()
     except LaunchError as error:
-        if ending.launcher_rank() == 0:
+        if launch.is_first_to_notice():
             ending.complain(str(error))
         else:
             ending.let_rank_zero_speak()
         return ending.BAD_INPUT
     with ending.whole_job_ends_together(comm):
         try:
+            _require_same(sys.argv[1:] if arguments is None else arguments, comm)
             status = args.run(args, comm)
         except Error as error:
             if comm.rank == 0:

@@ -12,13 +12,12 @@ from collections.abc import Iterator
 from typing import NoReturn
 
 from bgs_mpi.cli.progress import close_progress_bar
-from bgs_mpi.comm import Communicator
+from bgs_mpi.comm import Communicator, launch
 from bgs_mpi.io import discard_unfinished
 
 DONE, NUMERICAL_FAILURE, BAD_INPUT, INTERNAL_ERROR = 0, 1, 2, 3
 SIGNALLED = 128
 STOP_SIGNALS: dict[int, str] = {signal.SIGINT: "interrupted", signal.SIGTERM: "terminated"}
-LAUNCHER_RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
 GRACE_SECONDS = 1.0
 FORWARDING_SECONDS = 0.25
 
@@ -29,8 +28,7 @@ def complain(message: str) -> None:
 
 def launcher_rank() -> int:
     """This process's number according to its launcher, for when MPI has not started or cannot."""
-    values = (os.environ.get(name, "") for name in LAUNCHER_RANKS)
-    return next((int(value) for value in values if value.isdecimal()), 0)
+    return launch.place().rank
 
 
 def let_rank_zero_speak() -> None:
