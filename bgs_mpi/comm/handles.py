@@ -35,10 +35,9 @@ def reduction_op(function_address: int) -> Any:
     MPI = mpi()
     # A lookup through mpi4py's own module finds the MPI library that mpi4py is using.
     create = ctypes.CDLL(MPI.__file__).MPI_Op_create
-    handle = ctypes.c_uint32() if MPI._sizeof(MPI.Op) == 4 else ctypes.c_uint64()
-    if create(ctypes.c_void_p(function_address), ctypes.c_int(1), ctypes.byref(handle)) != MPI.SUCCESS:
+    op = MPI.Op()
+    if create(ctypes.c_void_p(function_address), ctypes.c_int(1), ctypes.c_void_p(MPI._addressof(op))) != MPI.SUCCESS:
         raise LaunchError("the MPI library refused to create the double-double reduction op")
-    op = MPI.Op.fromhandle(handle.value)
     _free_before_finalize(op)
     return op
 
