@@ -1,6 +1,6 @@
 #!/bin/bash
 # usage: slurm/private-cluster.sh COMMAND [ARGUMENT ...]
-# Runs the command beside a private one-node Slurm with two CPUs.
+# Runs the command beside a private one-node Slurm with two cores, which claim THREADS_PER_CORE threads each.
 #
 # Everything runs in namespaces of its own. Their network has only loopback, which matters because srun listens on
 # every address whatever slurm.conf says; and when the command ends, the kernel ends every process left in them.
@@ -55,7 +55,7 @@ SelectType=select/cons_tres
 SelectTypeParameters=CR_Core
 SchedulerParameters=batch_sched_delay=0,sched_interval=1
 SlurmdParameters=config_overrides
-NodeName=localhost NodeAddr=127.0.0.1 Sockets=1 CoresPerSocket=2 ThreadsPerCore=1
+NodeName=localhost NodeAddr=127.0.0.1 Sockets=1 CoresPerSocket=2 ThreadsPerCore=${THREADS_PER_CORE:-1}
 PartitionName=private Nodes=localhost Default=YES
 CONF
 

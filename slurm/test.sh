@@ -4,9 +4,10 @@
 set -euo pipefail
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 
-if [[ ${1:-} != --inside ]]; then
+if (($# == 0)); then
     cd "$root"
     shellcheck --external-sources slurm/*.sh slurm/*.sbatch
+    THREADS_PER_CORE=2 slurm/private-cluster.sh timeout --verbose 60 "$root/slurm/test.sh" --inside-with-threads
     exec slurm/private-cluster.sh timeout --verbose 300 "$root/slurm/test.sh" --inside
 fi
 
@@ -45,6 +46,19 @@ ends_with_launch_error() {
     "$@" &>mismatch.log || status=$?
     ((status == 2)) && grep -q "the launcher does not match" mismatch.log
 }
+
+if [[ $1 == --inside-with-threads ]]; then
+    # The threads are only claimed, so the evidence is Slurm's own account of the step.
+    cat >cores-site.sh <<SITE
+source "$root/slurm/site.sh"
+eval "shipped_\$(declare -f launch)"
+launch() { shipped_launch scontrol show step "\$SLURM_JOB_ID.0"; }
+SITE
+    BGS_MPI_SITE=$PWD/cores-site.sh "$root/slurm/submit.sh" qr --tasks 2 -- X.npy
+    check "a job succeeds on cores with two threads" all_jobs_succeed
+    check "its two ranks hold all four threads" lines_matching 2 ' CPUs=4 ' bgs-qr-*.log
+    exit
+fi
 
 study=("$root/slurm/submit.sh" study --tasks "1,2" --out "my study" --strong-rows 20000 --weak-rows 10000)
 options=(-- --rows 300 3000 --columns 16 --block-sizes 4 --repeats 3)
@@ -86,6 +100,8 @@ check "it saves R" test -s R.npy
 check "a factorization runs on two ranks under mpiexec" grep -q '"ranks": 2' mpiexec/bgs-qr-*.log
 check "each rank has a core of its own, and one thread" lines_matching 2 ':\s*[0-9]* threads 1$' <(sort -u pinning.log)
 
+check "the shell of srun --pty runs commands alone" \
+    script --quiet --return --command "srun --mpi=none -n 2 --pty bash -c '((SLURM_PROCID)) || $bin/bgs-mpi info'" pty.log
 check "srun --mpi=none is refused" ends_with_launch_error srun --mpi=none -n 2 "$bin/bgs-mpi" qr X.npy
 srun --mpi=none -n 2 "$bin/python" -c 'import bgs_mpi, numpy; bgs_mpi.qr(numpy.eye(3))' &>library.log || true
 check "in the library, that is a LaunchError on both ranks" lines_matching 2 'errors.LaunchError' library.log

@@ -164,3 +164,9 @@ def test_copies_of_the_command_never_mix_their_files(tmp_path, independent):
     saved = [np.load(path).item() for path in sorted(tmp_path.glob("R*.npy"))]
     assert (job.returncode, saved) == ((0, [2, 4]) if independent else (2, []))
     assert job.stderr.count("different arguments") == (not independent)
+
+
+def test_a_mistake_in_one_ranks_arguments_leaves_none_waiting():
+    script = "import os, bgs_mpi.cli as cli; exit(cli.main(['info', '--bad'][: 1 + int(os.environ['PMI_RANK'])]))"
+    job = run_python("-c", script, ranks=2, timeout=60)
+    assert job.returncode == 2 and "`info --bad` on rank 1" in job.stderr

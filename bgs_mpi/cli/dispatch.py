@@ -41,16 +41,21 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
-    """Parse before MPI starts, so that --help works on a login node where it cannot. One process speaks."""
-    if ending.launcher_rank() == 0:
-        return build_parser().parse_args(arguments)
+def _parse(arguments: Sequence[str]) -> argparse.Namespace | None:
+    """Parse before MPI starts, so that --help works on a login node where it cannot. One process speaks.
+
+    A mistake gives None if there are other ranks: they may have other arguments, and be waiting for this one.
+    """
+    rank, size, _ = launch.place()
     try:
-        with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+        with contextlib.ExitStack() as silence:
+            if rank > 0:
+                silence.enter_context(contextlib.redirect_stdout(io.StringIO()))
+                silence.enter_context(contextlib.redirect_stderr(io.StringIO()))
             return build_parser().parse_args(arguments)
     except SystemExit as request:
-        if request.code:
-            ending.let_rank_zero_speak()
+        if request.code and (rank > 0 or size > 1):
+            return None
         raise
 
 
@@ -67,6 +72,7 @@ def _require_same(arguments: Sequence[str], comm: Communicator) -> None:
 
 def dispatch(arguments: Sequence[str] | None) -> int:
     """Run one command on this rank, and return its exit status."""
+    arguments = sys.argv[1:] if arguments is None else arguments
     args = _parse(arguments)
     try:
         comm = Communicator()
@@ -78,8 +84,8 @@ def dispatch(arguments: Sequence[str] | None) -> int:
         return ending.BAD_INPUT
     with ending.whole_job_ends_together(comm):
         try:
-            _require_same(sys.argv[1:] if arguments is None else arguments, comm)
-            status = args.run(args, comm)
+            _require_same(arguments, comm)
+            status = ending.BAD_INPUT if args is None else args.run(args, comm)
         except Error as error:
             if comm.rank == 0:
                 ending.complain(str(error))
