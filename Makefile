@@ -8,7 +8,7 @@ C := bgs_mpi/kernels/c
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard $(C)/*)
 PYTEST := $(BIN)/pytest -q -p no:cacheprovider $(TESTS)
 
-.PHONY: demo test test-plain test-mpi test-openmpi test-slurm test-install test-sanitizers test-neon lint bench clean
+.PHONY: demo test test-plain test-mpi test-openmpi test-slurm test-install test-sanitizers test-neon lint bench bench-publish clean
 
 demo: .venv/installed
 	$(MPIEXEC) -n 2 $(BIN)/python examples/four_methods.py
@@ -81,6 +81,9 @@ build/bench-venv/installed: $(BUILD_INPUTS)
 
 bench: build/bench-venv/installed
 	$(BENCH) $(SUITES) $(AGAINST:%=--against %) $(OPTIONS)
+
+bench-publish: build/bench-venv/installed
+	$(BENCH) --publish
 
 clean:
 	rm -rf .venv build dist

@@ -174,6 +174,9 @@ def test_the_report_and_the_manual_page(tmp_path, monkeypatch):
     with (tmp_path / "merged.csv").open() as file:
         assert [row["status"] for row in csv.DictReader(file)].count("ok") == len(runs) - 1
 
+    assert "Strong scaling" in summary and "Strong scaling" not in local.abridged(summary)
+    assert local.abridged(summary).endswith(summary[summary.index("### Crossover") :])
+
     docs = tmp_path / "docs"
     (docs / "figures").mkdir(parents=True)
     (docs / "scaling.md").write_bytes((local.DOCS / "scaling.md").read_bytes())

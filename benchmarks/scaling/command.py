@@ -52,7 +52,7 @@ def build_parser() -> argparse.ArgumentParser:
     here.set_defaults(command=_local)
     add = here.add_argument
     add("--out", type=Path, default=Path("results/local"), metavar="DIR", help="default: %(default)s")
-    add("--publish", action="store_true", help="put the summary and figures into docs/scaling.md")
+    add("--publish", action="store_true", help="put the model and the crossovers into docs/scaling.md")
     return parser
 
 
@@ -78,7 +78,7 @@ def _local(args: argparse.Namespace) -> None:
     summary = local.run_locally(args.out)
     print(summary)
     if args.publish:
-        local.publish(summary, args.out)
+        local.publish(local.abridged(summary), args.out)
 
 
 def main() -> int:

@@ -16,18 +16,14 @@ PROGRAM = Path(__file__).resolve().parent
 DOCS = PROGRAM.parent.parent / "docs"
 THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
 JOBS = [
-    (2, "calibration"),
-    (1, "strong --rows 400000"),
-    (2, "strong --rows 400000"),
-    (1, "weak"),
-    (2, "weak"),
-    (2, "delay --methods bcgsi+ bcgsi+ls bcgsi+ls-mp --repeats 5"),
+    (2, "calibration --rows 300 3000 30000 100000"),
+    (1, "strong --rows 160000"),
+    (2, "strong --rows 160000"),
+    (1, "weak --rows 50000"),
+    (2, "weak --rows 50000"),
+    (2, "delay --rows 1000 10000 --delays 0 3e-5 1e-4 1e-3 --methods bcgsi+ bcgsi+ls bcgsi+ls-mp"),
 ]
-PUBLISHED_FIGURES = {
-    "scaling-strong.png": "strong-400000x64-s4-k1e06.png",
-    "scaling-delay.png": "delay-1000x64-s4-k1e06-p2.png",
-    "scaling-model.png": "model-100000000x64-s4-k1e06.png",
-}
+PUBLISHED_FIGURES = {"scaling-model.png": "model-100000000x64-s4-k1e06.png"}
 
 
 def run_locally(out: Path) -> str:
@@ -41,6 +37,11 @@ def run_locally(out: Path) -> str:
         if subprocess.run(command, env=environment, stdin=subprocess.DEVNULL, stdout=sys.stderr).returncode:
             raise InputError(f"this failed: {shlex.join(command)}")
     return write_report([out], out)
+
+
+def abridged(summary: str) -> str:
+    """Without the strong and weak tables, which on two cores serve only to test the model."""
+    return re.sub(r"### (Strong|Weak) scaling.*?(?=###|\Z)", "", summary, flags=re.DOTALL)
 
 
 def publish(summary: str, out: Path) -> None:

@@ -24,21 +24,21 @@ def blocks() -> None:
         if package := settings.earlier:
             earlier = [field.ours(method, s, f"{method} of {settings.revision}", package=package) for method in METHODS]
             earlier.append(field.basis("append", s, f"append of {settings.revision}", package))
-        peer, plain = field.slepc("CHOL", s), field.bcgsi_plus(s)
-        race([*ours, *earlier, peer, plain], 18, each_round=limit.sample)
-        details(case, [*ours, *earlier, peer, plain])
+        peer = field.slepc("CHOL", s)
+        race([*ours, *earlier, peer], 10, each_round=limit.sample)
+        details(case, [*ours, *earlier, peer])
         share = limit.seconds(len(X), n, s) / ours[0].median
-        figures = [*(ratio(peer, one) for one in ours), ratio(plain, ours[0]), f"{share:.0%}"]
+        figures = [*(ratio(peer, one) for one in ours), f"{share:.0%}"]
         ratios.append([case, milliseconds(peer), *figures])
         changes += _changes(case, earlier, ours)
-    header = [*(f"SLEPc / {name}" for name in (*METHODS, "append")), "BCGSI+ on BLAS / auto", "limit / auto"]
+    header = [*(f"SLEPc / {name}" for name in (*METHODS, "append")), "limit / auto"]
     table("blocks", ["m × n, block", "SLEPc, ms", *header], ratios)
     table("blocks-earlier", [f"{settings.revision} / now", *METHODS, "append"], changes)
 
 
 def whole() -> None:
     rows, changes = [], []
-    for m, n, _ in LARGE:
+    for m, n, _ in (LARGE[0], LARGE[-1]):
         if not settings.wanted(case := shape(m, n)):
             continue
         row, now, before = [case], [], []
@@ -49,7 +49,7 @@ def whole() -> None:
                 del peers[-2:]  # They are for matrices that CholQR2 cannot factor.
             if package := settings.earlier:
                 earlier = [field.ours("auto", None, f"qr(X) of {settings.revision}", package=package)]
-            race([ours, *earlier, *peers], 7)
+            race([ours, *earlier, *peers], 5)
             details(f"{case}, κ = {kappa:.0e}", [ours, *earlier, *peers])
             row.append(f"{ratio(fastest(peers), ours)} ({fastest(peers).name})")
             now, before = [*now, ours], before + earlier

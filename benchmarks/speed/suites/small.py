@@ -8,7 +8,7 @@ from speed.report import details, milliseconds, point, ratio, shape, table, targ
 from speed.settings import wanted
 
 COLUMNS, QUOTED_ROWS, CHARTED_BLOCK = 64, 4_000, 4
-SHAPES = [(QUOTED_ROWS, 1), *((m, CHARTED_BLOCK) for m in (1_000, QUOTED_ROWS, 32_000, 256_000))]
+SHAPES = [(QUOTED_ROWS, 1), *((m, CHARTED_BLOCK) for m in (1_000, QUOTED_ROWS, 24_000, 128_000))]
 # SLEPc's time over ours.
 TARGETS = {
     "4,000 × 64, s = 4, 0 µs": {"qr": 1.3, "push": 1.1, "append": 0.9, "bcgsi+ls-mp": 1.0},

@@ -27,11 +27,11 @@ def _against_slepc(name: str, shapes: list[tuple[int, int, int]]) -> None:
     for m, n, s in shapes:
         if wanted(case := shape(m, n, s)):
             field = Field(bgs.gallery.geometric(m, n, KAPPA))
-            ours, peers = field.ours("auto", s), [field.slepc("CHOL", s), field.slepc("GS", s)]
+            ours, peers = field.ours("auto", s), [field.slepc("CHOL", s), field.slepc("GS", s), field.bcgsi_plus(s)]
             race([ours, *peers], 10)
             details(case, [ours, *peers])
             rows.append([case, *(ratio(peer, ours) for peer in peers)])
-    table(name, ["m × n, block", "CHOL twice / auto", "GS / auto"], rows)
+    table(name, ["m × n, block", "CHOL twice / auto", "GS / auto", "BCGSI+ on BLAS / auto"], rows)
 
 
 large_shapes = partial(_against_slepc, "avx2", LARGE)

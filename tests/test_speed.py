@@ -1,0 +1,50 @@
+"""The speed benchmark's results file, and the manual's tables and chart that are made from it."""
+
+import sys
+
+import pytest
+from launching import ROOT
+
+sys.path.append(str(ROOT / "benchmarks"))
+
+from speed import chart, publishing, results
+from speed.results import Record
+
+HEADER = ["case", "ratio"]
+
+
+def test_a_partial_run_replaces_only_its_cases_and_a_whole_one_all(tmp_path):
+    path = tmp_path / "speed.json"
+    first = Record(tables={"t": [HEADER, ["a", "1"], ["b", "2"]]}, points=[["qr", 0, 10, 1.0], ["qr", 0, 20, 2.0]])
+    results.save(path, "one", first, partial=False)
+    results.save(path, "one", Record(tables={"t": [HEADER, ["a", "3"]]}, points=[["qr", 0, 10, 3.0]]), partial=True)
+    merged = results.load(path)["one"]
+    assert merged.tables == {"t": [HEADER, ["a", "3"], ["b", "2"]]}
+    assert merged.points == [["qr", 0, 10, 3.0], ["qr", 0, 20, 2.0]]
+    results.save(path, "two", first, partial=False)
+    results.save(path, "one", Record(), partial=False)
+    assert results.load(path) == {"one": Record(), "two": first}
+
+
+@pytest.mark.parametrize(("text", "message"), [('{"format_version": 2}', "format version 2"), ("[", "no results")])
+def test_other_files_are_refused_and_left_alone(tmp_path, text, message):
+    (tmp_path / "speed.json").write_text(text)
+    with pytest.raises(SystemExit, match=message):
+        results.save(tmp_path / "speed.json", "one", Record(), partial=False)
+    assert (tmp_path / "speed.json").read_text() == text
+
+
+def test_publishing_rewrites_the_marked_tables_that_it_has(tmp_path, capsys):
+    page = "A\n<!-- table: t -->\n{}<!-- end of table -->\nB\n<!-- table: other -->\nkept\n<!-- end of table -->\n"
+    (tmp_path / "README.md").write_text(page.format("old\n"))
+    results.save(tmp_path / "speed.json", "one", Record(tables={"t": [HEADER, ["a", "1"]]}), partial=False)
+    publishing.publish(tmp_path / "speed.json", tmp_path)
+    assert (tmp_path / "README.md").read_text() == page.format("\n| case | ratio |\n| --- | --- |\n| a | 1 |\n\n")
+    assert "no table 'other'" in capsys.readouterr().out
+
+
+def test_the_chart_has_a_line_for_each_latency():
+    figure = chart.chart([["qr", 30, 2000, 9.0], ["qr", 0, 2000, 1.5], ["qr", 0, 500, 0.2], ["push", 0, 500, 1.0]])
+    axes = figure.axes[list(chart.PANELS).index("qr")]
+    assert [line.get_xydata().tolist() for line in axes.lines[:2]] == [[[500, 0.2], [2000, 1.5]], [[2000, 9]]]
+    assert axes.get_ylim()[0] < 0.2 and axes.get_ylim()[1] > 9
