@@ -1,6 +1,7 @@
 """How good a factorization is. All norms are spectral norms, and all three functions are collective."""
 
 import math
+import zlib
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,32 @@ def _hermitian_norm(A: np.ndarray) -> float:
 
 
 def loss_of_orthogonality(Q: ArrayLike, comm: Any = None) -> float:
-    """‖I − QᴴQ‖₂, formed in u² so that it measures Q and not its own rounding."""
+    """‖I − QᴴQ‖₂, formed in u² so that it measures Q and not its own rounding. Collective.
+
+    Parameters
+    ----------
+    Q : array_like
+        This rank's rows of a matrix or a vector.
+    comm : mpi4py.MPI.Intracomm, optional
+        COMM_WORLD by default.
+
+    Returns
+    -------
+    float
+        The same on every rank.
+
+    Raises
+    ------
+    InputError
+        On every rank, if Q is not finite, or if ranks disagree on its columns or its type.
+
+    Examples
+    --------
+    >>> import bgs_mpi as bgs
+    >>> Q, R = bgs.qr(bgs.gallery.geometric(200, 8, 1e12))
+    >>> bgs.loss_of_orthogonality(Q) < 1e-15
+    True
+    """
     communicator = Communicator(comm)
     with library_call(communicator):
         with Agreement(communicator) as agreement:
@@ -44,7 +70,34 @@ def loss_of_orthogonality(Q: ArrayLike, comm: Any = None) -> float:
 
 
 def relative_residual(X: ArrayLike, Q: ArrayLike, R: ArrayLike, comm: Any = None) -> float:
-    """‖X − QR‖₂ / ‖X‖₂, in double precision. It is 0 if both X and QR are zero."""
+    """‖X − QR‖₂ / ‖X‖₂, in double precision. Collective.
+
+    Parameters
+    ----------
+    X, Q : array_like
+        This rank's rows.
+    R : array_like
+        The whole matrix, with the same entries on every rank. It need not be square or triangular.
+    comm : mpi4py.MPI.Intracomm, optional
+        COMM_WORLD by default.
+
+    Returns
+    -------
+    float
+        The same on every rank. It is 0 if both X and QR are zero.
+
+    Raises
+    ------
+    InputError
+        On every rank, if the shapes do not fit, an entry is not finite, or R differs between ranks.
+
+    Examples
+    --------
+    >>> import bgs_mpi as bgs
+    >>> X = bgs.gallery.geometric(200, 8, 1e12)
+    >>> bgs.relative_residual(X, *bgs.qr(X)) < 1e-15
+    True
+    """
     communicator = Communicator(comm)
     with library_call(communicator):
         with Agreement(communicator) as agreement:
@@ -52,7 +105,9 @@ def relative_residual(X: ArrayLike, Q: ArrayLike, R: ArrayLike, comm: Any = None
             if len(x) != len(q) or r.shape != (q.shape[1], x.shape[1]):
                 raise InputError(f"X {x.shape} cannot be the product of Q {q.shape} and R {r.shape}")
             dtype = np.result_type(x, q, r, np.float64)
-            agreement.facts = {"the shape of R": r.shape, "dtype": dtype.type.__name__}
+            # With an R of its own, each rank could have a small residual although the whole has a large one.
+            checksum = f"checksum {zlib.crc32(np.add(r, 0.0, dtype=dtype, order='C').data):08x}"  # −0 + 0 is 0
+            agreement.facts = {"the shape of R": r.shape, "dtype": dtype.type.__name__, "the entries of R": checksum}
             _largest(q, "Q")
             largest = np.array([_largest(x, "X"), _largest(r, "R")])
         agreement.reach()
@@ -84,7 +139,31 @@ def _largest(A: np.ndarray, name: str) -> float:
 
 
 def condition_number(X: ArrayLike, comm: Any = None) -> float:
-    """κ₂(X), from the R of a QR factorization. Beyond 1/u it shows only that X is numerically singular."""
+    """κ₂(X), from the R of a QR factorization. Collective.
+
+    Parameters
+    ----------
+    X : array_like
+        This rank's rows of a matrix with at least as many rows in all as columns.
+    comm : mpi4py.MPI.Intracomm, optional
+        COMM_WORLD by default.
+
+    Returns
+    -------
+    float
+        The same on every rank. Beyond 1/u it shows only that X is numerically singular, and may be infinite.
+
+    Raises
+    ------
+    InputError
+        On every rank, for the input that qr refuses.
+
+    Examples
+    --------
+    >>> import bgs_mpi as bgs
+    >>> round(bgs.condition_number(bgs.gallery.geometric(200, 8, 1e6)))
+    1000000
+    """
     R = qr(X, mode="r", comm=comm).R
     singular_values = svdvals(R.astype(np.result_type(R, np.float64))).tolist() if R.size else [1.0]
     return singular_values[0] / singular_values[-1] if singular_values[-1] else math.inf

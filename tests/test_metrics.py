@@ -44,3 +44,12 @@ def test_bad_input_on_one_rank(comm):
     assert "rank 0" in same_error(comm, bgs.InputError, lambda: bgs.loss_of_orthogonality(Q))
     R = np.eye(3 if comm.rank == 0 else 2)
     assert "rank 0" in same_error(comm, bgs.InputError, lambda: bgs.relative_residual(np.eye(3, 2), np.eye(3, 2), R))
+
+
+def test_an_r_that_differs_between_ranks_is_refused(comm):
+    Q, R = mine(np.eye(5, 2), comm), np.array([[1, 2], [0, 3.0]])
+    in_other_forms = [R, np.asfortranarray(R), R.astype(int), np.where(R, R, -0.0)]
+    assert bgs.relative_residual(Q @ R, Q, in_other_forms[comm.rank % 4]) == 0
+    if comm.size > 1:
+        R[0, 1] = np.nextafter(2, 2 + comm.rank)
+        assert "entries of R" in same_error(comm, bgs.InputError, lambda: bgs.relative_residual(Q @ R, Q, R))

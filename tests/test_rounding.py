@@ -1,0 +1,85 @@
+"""Ranks that round differently give a right result or an error, never a wrong one."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+from checks import G, mine, same_error
+from launching import run_python
+
+import bgs_mpi as bgs
+from bgs_mpi.calls import rounding
+from bgs_mpi.kernels.libraries import runnable_instruction_sets
+
+
+def nudged(A):
+    """A with its last bits changed, as another processor might have computed it."""
+    return A * (1 + np.finfo(A.dtype).eps)
+
+
+def nudged_lapack(names, arrays):
+    def nudging(routine):
+        return lambda *args, **options: (nudged((results := routine(*args, **options))[0]), *results[1:])
+
+    return [nudging(routine) for routine in scipy.linalg.get_lapack_funcs(names, arrays)]
+
+
+@pytest.fixture
+def fresh_fingerprint():
+    rounding.rounding_facts.cache_clear()
+    yield
+    rounding.rounding_facts.cache_clear()
+
+
+@pytest.mark.mpi
+def test_a_rank_with_another_lapack_is_refused(comm, monkeypatch, fresh_fingerprint):
+    if comm.rank == comm.size - 1:
+        monkeypatch.setattr(rounding, "get_lapack_funcs", nudged_lapack)
+    X, A = mine(G(12, 2), comm), mine(np.eye(12), comm)
+    for call in (lambda: bgs.qr(X), lambda: bgs.lstsq(X, X), lambda: bgs.Basis(len(X)), lambda: bgs.gmres(A, X)):
+        if comm.size == 1:
+            assert call().stats.syncs > 0
+        else:
+            assert "OPENBLAS_CORETYPE" in same_error(comm, bgs.InputError, call)
+
+
+def test_the_fixed_computation_is_finite():
+    """A NaN would have the same bits everywhere."""
+    for code in "fdFD":
+        A = rounding._sample(np.dtype(code))
+        assert np.linalg.cond(A) < 100
+        assert all(np.isfinite(result).all() for result in (*rounding._through_blas(A), *rounding._through_numpy(A)))
+
+
+UNLIKE = """
+import os
+if os.environ["PMI_RANK"] == "1":
+    {on_rank_1}
+import numpy as np, bgs_mpi as bgs
+X = bgs.gallery.geometric(300, 40, 1e7) * np.exp(1j * np.arange(40))
+try:
+    Q, R = bgs.qr(X)
+    print("right" if bgs.relative_residual(X, Q, R) < 1e-15 and bgs.loss_of_orthogonality(Q) < 1e-14 else "wrong")
+except bgs.InputError as error:
+    print(error)
+"""
+has_avx2 = pytest.mark.skipif("avx2" not in runnable_instruction_sets(), reason="no AVX2")
+# Another BLAS, under a name that threadpoolctl knows, and with other kernels than NumPy's own.
+ANOTHER_BLAS = """import ctypes, shutil, scipy.linalg, threadpoolctl
+    shutil.copy(threadpoolctl.threadpool_info()[0]["filepath"], "libopenblas.so")
+    os.environ.update(OPENBLAS_CORETYPE="Nehalem", BGS_MPI_ISA="portable")
+    ctypes.CDLL("./libopenblas.so")"""
+
+
+@has_avx2
+@pytest.mark.parametrize(
+    ("on_rank_1", "outcome"),
+    [
+        ("os.environ['OPENBLAS_CORETYPE'] = 'Nehalem'", "set OPENBLAS_CORETYPE"),
+        ("os.environ['NPY_DISABLE_CPU_FEATURES'] = 'X86_V3 AVX2 FMA3 AVX512F'", "set NPY_DISABLE_CPU_FEATURES"),
+        (ANOTHER_BLAS, "right"),
+    ],
+    ids=["blas", "numpy", "an unused blas and other kernels"],
+)
+def test_one_rank_on_an_older_processor(tmp_path, on_rank_1, outcome):
+    job = run_python("-c", UNLIKE.format(on_rank_1=on_rank_1), ranks=2, cwd=tmp_path)
+    assert job.stdout.count(outcome) == 2, job.stdout + job.stderr
