@@ -1,6 +1,7 @@
 """Local checks of what callers pass. They raise on this rank only; agreement.py spreads the news."""
 
 import math
+import sys
 from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
@@ -36,7 +37,8 @@ def as_matrix(value: Any, name: str, vector_is_column: bool = False) -> np.ndarr
         if np.ma.is_masked(value):
             raise InputError(f"{name} has masked entries: fill or remove them")
         try:
-            value = np.asarray(value)
+            array = np.asarray(value)
+            value = _numbers_of_frame(value) if array.dtype == object and _is_from_pandas(value) else array
         except Exception as error:
             raise InputError(f"{name} is not an array of numbers: {error}") from None
     working_dtype(value.dtype, name)
@@ -46,6 +48,21 @@ def as_matrix(value: Any, name: str, vector_is_column: bool = False) -> np.ndarr
         wanted = "1-D or 2-D" if vector_is_column else "2-D"
         raise InputError(f"{name} must be a {wanted} array, but is {value.ndim}-D, of shape {value.shape}")
     return value
+
+
+def _is_from_pandas(value: Any) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, pandas.DataFrame | pandas.Series)
+
+
+def _numbers_of_frame(frame: Any) -> np.ndarray:
+    """pandas makes objects of a frame that mixes booleans or nullable types with numbers. Missing values become NaN."""
+    dtypes = []
+    for label, dtype in frame.dtypes.items() if frame.ndim == 2 else [(frame.name, frame.dtype)]:
+        if dtype.kind not in "biufc":
+            raise TypeError(f"column {label!r} has dtype {dtype}")
+        dtypes.append(getattr(dtype, "numpy_dtype", dtype))
+    return frame.to_numpy(working_dtype(np.result_type(*dtypes), "the frame"), na_value=np.nan)
 
 
 def require_finite(sizes: np.ndarray, name: str) -> None:
