@@ -25,13 +25,67 @@ _one_thread = {"limits": 1, "user_api": "blas"}
 
 
 def laeuchli(m: int, n: int, eta: float, *, comm: Any = None) -> np.ndarray:
-    """A row of ones, eta times the identity below it, then zeros. κ is about √n / eta, and m must exceed n."""
+    """A row of ones, eta times the identity below it, then zeros. κ is about √n / eta, and m must exceed n.
+
+    Parameters
+    ----------
+    m, n : int
+        The rows over all ranks, and the columns, with m > n ≥ 1.
+    eta : float
+        Not negative.
+    comm : mpi4py.MPI.Intracomm, optional
+        COMM_WORLD by default.
+
+    Returns
+    -------
+    ndarray
+        This rank's rows, as local_rows splits them: float64, in Fortran order. The call is not collective.
+
+    Raises
+    ------
+    InputError
+        If an argument is outside its range.
+
+    Examples
+    --------
+    >>> import bgs_mpi as bgs
+    >>> bgs.gallery.laeuchli(3, 2, 0.5).tolist()  # on one rank
+    [[1.0, 1.0], [0.5, 0.0], [0.0, 0.5]]
+    """
     _check_laeuchli(m, n, eta)
     return _on_top_of_zeros(np.vstack([np.ones(n), eta * np.eye(n)]), m, comm)
 
 
 def rotated_laeuchli(m: int, n: int, eta: float, *, seed: int = 0, comm: Any = None) -> np.ndarray:
-    """A Läuchli matrix times a random orthogonal one: the same κ, but no inner product is exact any more."""
+    """A Läuchli matrix times a random orthogonal one: the same κ, but no inner product is exact any more.
+
+    Parameters
+    ----------
+    m, n : int
+        The rows over all ranks, and the columns, with m > n ≥ 1.
+    eta : float
+        Not negative.
+    seed : int, optional
+        Not negative. The same seed gives the same matrix on any number of ranks.
+    comm : mpi4py.MPI.Intracomm, optional
+        COMM_WORLD by default.
+
+    Returns
+    -------
+    ndarray
+        This rank's rows, as local_rows splits them: float64, in Fortran order. The call is not collective.
+
+    Raises
+    ------
+    InputError
+        If an argument is outside its range.
+
+    Examples
+    --------
+    >>> import bgs_mpi as bgs
+    >>> round(bgs.condition_number(bgs.gallery.rotated_laeuchli(50, 4, 1e-3)))
+    2000
+    """
     _check_laeuchli(m, n, eta)
     with threadpool_limits(**_one_thread):
         rotation = _orthonormal(_stream(seed), n, n)
@@ -42,6 +96,35 @@ def glued(m: int, n: int, c: float, *, group: int | None = None, seed: int = 0, 
     """Singular values from 1 to 10^(c/2), then each group of columns times one matrix with values from 1 to 10^c.
 
     A group is 100 columns, or n if that is fewer. Narrow groups, such as 4, make a much harder matrix.
+
+    Parameters
+    ----------
+    m, n : int
+        The rows over all ranks, and the columns, with m ≥ n ≥ 1.
+    c : float
+        From 0 to 200.
+    group : int, optional
+        Columns in a group, from 1 to n.
+    seed : int, optional
+        Not negative. The same seed gives the same matrix on any number of ranks.
+    comm : mpi4py.MPI.Intracomm, optional
+        COMM_WORLD by default.
+
+    Returns
+    -------
+    ndarray
+        This rank's rows, as local_rows splits them: float64, in Fortran order. The call is not collective.
+
+    Raises
+    ------
+    InputError
+        If an argument is outside its range.
+
+    Examples
+    --------
+    >>> import bgs_mpi as bgs
+    >>> bgs.condition_number(bgs.gallery.glued(200, 40, 6, group=4)) > 1e6
+    True
     """
     _check_tall(m, n)
     _check_real("c", c, 0, 200)
@@ -58,7 +141,35 @@ def glued(m: int, n: int, c: float, *, group: int | None = None, seed: int = 0, 
 
 
 def monomial(m: int, n: int, t: int, *, seed: int = 0, comm: Any = None) -> np.ndarray:
-    """Groups [v, Av, …, A^(t−1) v], each with its own positive random unit vector v; A = diag(linspace(0.1, 1, m))."""
+    """Groups [v, Av, …, A^(t−1) v], each with its own positive random unit vector v; A = diag(linspace(0.1, 1, m)).
+
+    Parameters
+    ----------
+    m, n : int
+        The rows over all ranks, and the columns, with m ≥ n ≥ 1.
+    t : int
+        Columns in a group, from 1 to n. κ grows exponentially with it.
+    seed : int, optional
+        Not negative. The same seed gives the same matrix on any number of ranks.
+    comm : mpi4py.MPI.Intracomm, optional
+        COMM_WORLD by default.
+
+    Returns
+    -------
+    ndarray
+        This rank's rows, as local_rows splits them: float64, in Fortran order. The call is not collective.
+
+    Raises
+    ------
+    InputError
+        If an argument is outside its range.
+
+    Examples
+    --------
+    >>> import bgs_mpi as bgs
+    >>> bgs.condition_number(bgs.gallery.monomial(200, 24, 12)) > 1e8
+    True
+    """
     _check_tall(m, n)
     _check_integer("t", t, 1, n)
 
@@ -77,6 +188,33 @@ def geometric(m: int, n: int, kappa: float, *, seed: int = 0, comm: Any = None) 
     """Random singular vectors, and singular values falling geometrically from 1 to 1/kappa.
 
     Rounding the entries stops the true κ from growing much beyond 1e16.
+
+    Parameters
+    ----------
+    m, n : int
+        The rows over all ranks, and the columns, with m ≥ n ≥ 1.
+    kappa : float
+        The condition number, at least 1.
+    seed : int, optional
+        Not negative. The same seed gives the same matrix on any number of ranks.
+    comm : mpi4py.MPI.Intracomm, optional
+        COMM_WORLD by default.
+
+    Returns
+    -------
+    ndarray
+        This rank's rows, as local_rows splits them: float64, in Fortran order. The call is not collective.
+
+    Raises
+    ------
+    InputError
+        If an argument is outside its range.
+
+    Examples
+    --------
+    >>> import bgs_mpi as bgs
+    >>> round(bgs.condition_number(bgs.gallery.geometric(200, 8, 1e6)))
+    1000000
     """
     _check_tall(m, n)
     _check_real("kappa", kappa, 1)
@@ -88,6 +226,36 @@ def piled(m: int, n: int, block_size: int, kappa: float, *, seed: int = 0, comm:
     """Each block is the previous one plus a random block with singular values from 1 to 1/kappa.
 
     The first block has κ = 10 at most, so the ill-conditioning lies between the blocks, not within them.
+
+    Parameters
+    ----------
+    m, n : int
+        The rows over all ranks, and the columns, with m ≥ n ≥ 1.
+    block_size : int
+        Columns in a block, from 1 to n.
+    kappa : float
+        The condition number of each step from block to block, at least 1.
+    seed : int, optional
+        Not negative. The same seed gives the same matrix on any number of ranks.
+    comm : mpi4py.MPI.Intracomm, optional
+        COMM_WORLD by default.
+
+    Returns
+    -------
+    ndarray
+        This rank's rows, as local_rows splits them: float64, in Fortran order. The call is not collective.
+
+    Raises
+    ------
+    InputError
+        If an argument is outside its range.
+
+    Examples
+    --------
+    >>> import bgs_mpi as bgs
+    >>> X = bgs.gallery.piled(200, 12, 4, 1e8)
+    >>> round(bgs.condition_number(X[:, :4])), bgs.condition_number(X) > 1e8
+    (10, True)
     """
     _check_tall(m, n)
     _check_integer("block_size", block_size, 1, n)
@@ -104,7 +272,33 @@ def piled(m: int, n: int, block_size: int, kappa: float, *, seed: int = 0, comm:
 
 
 def gaussian(m: int, n: int, *, seed: int = 0, comm: Any = None) -> np.ndarray:
-    """Independent standard normal entries. Any shape is allowed."""
+    """Independent standard normal entries. Any shape is allowed.
+
+    Parameters
+    ----------
+    m, n : int
+        The rows over all ranks, and the columns.
+    seed : int, optional
+        Not negative. The same seed gives the same matrix on any number of ranks.
+    comm : mpi4py.MPI.Intracomm, optional
+        COMM_WORLD by default.
+
+    Returns
+    -------
+    ndarray
+        This rank's rows, as local_rows splits them: float64, in Fortran order. The call is not collective.
+
+    Raises
+    ------
+    InputError
+        If an argument is outside its range.
+
+    Examples
+    --------
+    >>> import bgs_mpi as bgs
+    >>> bgs.gallery.gaussian(100, 3).shape  # on one rank
+    (100, 3)
+    """
     _check_integer("m", m, 0)
     _check_integer("n", n, 0)
     return _from_chunks(lambda stream, rows: stream.standard_normal((n, len(rows))).T, m, n, seed, comm)
