@@ -1,8 +1,12 @@
 # `make demo` and `make test` need only Python, make and a C compiler. docs/development.md describes the rest.
 PYTHON ?= python3
-BIN := $(CURDIR)/.venv/bin
+VENV := .venv
+BIN := $(CURDIR)/$(VENV)/bin
 export MPIEXEC ?= $(BIN)/mpiexec
 OPEN_MPI_RUN ?= mpiexec.openmpi --allow-run-as-root
+# The tests start more ranks than there may be cores. One that waits must then give up its core, and not spin on it.
+test%: export MPIR_CVAR_ENABLE_HEAVY_YIELD = 1
+test%: export OMPI_MCA_mpi_yield_when_idle = 1
 
 C := bgs_mpi/kernels/c
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard $(C)/*)
