@@ -55,3 +55,11 @@ def pytest_runtest_makereport(item, call):
         sys.__stderr__.flush()
         MPI.COMM_WORLD.Abort(1)
     return report
+
+
+def pytest_collection_modifyitems(config, items):
+    """Leave out the tests whose `ranks` mark does not name the size of this job."""
+    size = int(os.environ.get("BGS_MPI_TEST_RANKS", 0))
+    left_out = [item for item in items if size and (mark := item.get_closest_marker("ranks")) and size not in mark.args]
+    config.hook.pytest_deselected(items=left_out)
+    items[:] = [item for item in items if item not in left_out]
