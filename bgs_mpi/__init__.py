@@ -14,6 +14,7 @@ _MODULES = {
     "InputError": "errors",
     "LaunchError": "errors",
     "LstsqResult": "least_squares",
+    "Operator": "operators",
     "QRResult": "factorize",
     "Reason": "krylov",
     "Recovery": "stats",
@@ -46,6 +47,7 @@ if TYPE_CHECKING:
     from bgs_mpi.metrics import condition_number as condition_number
     from bgs_mpi.metrics import loss_of_orthogonality as loss_of_orthogonality
     from bgs_mpi.metrics import relative_residual as relative_residual
+    from bgs_mpi.operators import Operator as Operator
     from bgs_mpi.stats import Recovery as Recovery
     from bgs_mpi.stats import Stats as Stats
 else:

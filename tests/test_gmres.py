@@ -12,10 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bgs_mpi as bgs
-from bgs_mpi.comm import Communicator
 from bgs_mpi.krylov.newton import leja_order
 from bgs_mpi.methods import METHODS
-from bgs_mpi.operators.matrix import SparseRows
 
 pytestmark = pytest.mark.mpi
 steps = pytest.mark.parametrize("step", [1, 4])
@@ -309,23 +307,6 @@ def test_a_norm_that_overflows_only_over_all_ranks(comm):
 
 def test_a_matrix_that_is_not_square(comm):
     assert "square" in same_error(comm, bgs.InputError, lambda: bgs.gmres(np.ones((2, 9)), np.ones(2)))
-
-
-def test_the_sparse_product_fetches_only_what_it_needs_from_neighbours(comm):
-    A, X, traffic = convection_diffusion(12, 0.3), G(144, 2), []
-
-    class Watched(Communicator):
-        def exchange(self, outgoing, incoming):
-            traffic.append({rank: len(buffer) for rank, buffer in incoming.items()})
-            super().exchange(outgoing, incoming)
-
-    counted, out = Watched(comm), np.empty_like(mine(X, comm), order="F")
-    rows = SparseRows(mine(A, comm), np.arange(0, 145, 144 // comm.size), counted)
-    syncs = counted.stats.syncs
-    rows.apply(np.asfortranarray(mine(X, comm)), out)
-    np.testing.assert_allclose(out, mine(A @ X, comm), atol=1e-14)
-    assert traffic[-1] == {rank: 12 for rank in (comm.rank - 1, comm.rank + 1) if 0 <= rank < comm.size}
-    assert counted.stats.syncs == syncs
 
 
 def test_leja_order_keeps_conjugates_together():

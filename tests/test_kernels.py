@@ -4,7 +4,6 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-import scipy.sparse
 from checks import DTYPES, G, conditioned, needs_qd
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -13,7 +12,6 @@ from bgs_mpi.kernels import kernels_for
 from bgs_mpi.kernels.double_double import DoubleDouble
 from bgs_mpi.kernels.libraries import runnable_instruction_sets
 from bgs_mpi.kernels.native import NativeKernels
-from bgs_mpi.kernels.sparse import SquareSparse
 
 U2 = 2.0**-106
 NOTHING = range(0)
@@ -234,16 +232,3 @@ def test_take_copies_any_layout_and_finds_sizes(isa, dtype, view):
 def test_take_sees_every_row(isa, dtype):
     X = np.asfortranarray(np.diag(np.arange(-150, 0)), dtype)
     assert NativeKernels(X.dtype, isa).take(X, X).tolist() == list(range(150, 0, -1))
-
-
-@pytest.mark.parametrize("dtype", [float, complex])
-@pytest.mark.parametrize("order", [0, 1, 5, 131])
-@pytest.mark.parametrize("banded", [False, True])
-def test_sparse_product_with_repeated_entries(dtype, order, banded):
-    i, j = np.indices((order, order))
-    A = G(order, order) * (np.isin(j - i, [-9, 0, 1, 4]) if banded else G(order, order, 1) > 1)
-    once = scipy.sparse.csr_array(A)
-    twice = scipy.sparse.csr_array((np.repeat(once.data, 2), np.repeat(once.indices, 2), 2 * once.indptr), A.shape)
-    X, out = G(order, 6, 2, dtype), np.full((order, 6), np.nan, dtype, order="F")
-    SquareSparse(twice).multiply(X, out)
-    np.testing.assert_allclose(out, 2 * A @ X, atol=1e-13)

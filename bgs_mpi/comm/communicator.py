@@ -38,6 +38,12 @@ class Communicator:
         self.stats = Stats()
         self.rider: Rider | None = None
 
+    def has_ranks_of(self, other: "Communicator") -> bool:
+        """Whether both still exist, and hold the same processes in the same order."""
+        if self.raw is None or other.raw is None:
+            return self.size == other.size
+        return bool(other.raw) and self.raw.Compare(other.raw) in (mpi().IDENT, mpi().CONGRUENT)
+
     def _count(self, started: float, nbytes: int) -> None:
         stats = self.stats
         stats.syncs += 1

@@ -9,7 +9,7 @@ from bgs_mpi.comm.launch import mpi
 from bgs_mpi.errors import LaunchError
 
 
-def _free_before_finalize(handle: Any) -> None:
+def free_before_finalize(handle: Any) -> None:
     MPI = mpi()
 
     def free(*_: object) -> None:
@@ -25,7 +25,7 @@ def _free_before_finalize(handle: Any) -> None:
 def double_double_type() -> Any:
     """hi and lo as one element, since a library may cut a reduction buffer anywhere between elements."""
     datatype = mpi().DOUBLE.Create_contiguous(2).Commit()
-    _free_before_finalize(datatype)
+    free_before_finalize(datatype)
     return datatype
 
 
@@ -38,7 +38,7 @@ def reduction_op(function_address: int) -> Any:
     op = MPI.Op()
     if create(ctypes.c_void_p(function_address), ctypes.c_int(1), ctypes.c_void_p(MPI._addressof(op))) != MPI.SUCCESS:
         raise LaunchError("the MPI library refused to create the double-double reduction op")
-    _free_before_finalize(op)
+    free_before_finalize(op)
     return op
 
 

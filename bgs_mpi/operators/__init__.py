@@ -4,5 +4,16 @@ from bgs_mpi.operators.faults import Faults
 from bgs_mpi.operators.function import ComplexResult, Function
 from bgs_mpi.operators.given import Given
 from bgs_mpi.operators.linear_map import LinearMap, Preconditioned, product
+from bgs_mpi.operators.operator import Operator, operator_of
 
-__all__ = ["ComplexResult", "Faults", "Function", "Given", "LinearMap", "Preconditioned", "product"]
+__all__ = [
+    "ComplexResult",
+    "Faults",
+    "Function",
+    "Given",
+    "LinearMap",
+    "Operator",
+    "Preconditioned",
+    "operator_of",
+    "product",
+]

@@ -35,11 +35,16 @@ class Function(LinearMap):
                 if result.dtype.kind == "c" and out.dtype.kind != "c":
                     raise ComplexResult(f"{name} is complex")
             out[...] = result
-            if not np.isfinite(out).all():
+            if not self._is_finite(out):
                 raise InputError(f"{name} is not finite: it holds NaN or infinity")
         except InputError as error:
             self._faults.first = self._faults.first or error
             out[...] = 0
+
+    def _is_finite(self, block: np.ndarray) -> bool:
+        if block.dtype.char in "dD" and block.flags.f_contiguous:
+            return bool(self._kernels.all_finite(block, block.nbytes // 8))
+        return bool(np.isfinite(block).all())
 
 
 class _OfAnyBlock:

@@ -1,8 +1,13 @@
 """What the solvers and inner products see of an operator."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import numpy as np
+
+from bgs_mpi.comm import Communicator
+from bgs_mpi.kernels.sparse import SparseKernels, sparse_kernels
+from bgs_mpi.operators.faults import Faults
 
 
 class LinearMap(ABC):
@@ -30,10 +35,16 @@ class LinearMap(ABC):
         `shifted` is x unless given. `previous` may be None. The shift is real if the columns are.
         """
         self.apply(x, out)
-        out -= shift * (x if shifted is None else shifted)
-        if previous is not None:
-            out -= weight * previous
-        out *= scale
+        shifted, imaginary_shift = x if shifted is None else shifted, shift.imag if out.itemsize == 16 else 0.0
+        self._kernels.shift_product(out, out.nbytes // 8, shifted, shift.real, imaginary_shift, previous, weight, scale)
+
+    def for_call(self, comm: Communicator, faults: Faults) -> "LinearMap":
+        """For a map that outlives a call: one that counts its messages in comm's stats, and reports to `faults`."""
+        return self
+
+    @cached_property
+    def _kernels(self) -> SparseKernels:
+        return sparse_kernels()
 
 
 class Preconditioned(LinearMap):

@@ -1,72 +1,112 @@
 """A square matrix distributed by rows. A product fetches only the entries it needs, from the ranks that have them."""
 
-from typing import Any
+import copy
+from typing import TypeVar
 
 import numpy as np
-import scipy.sparse
 
 from bgs_mpi.comm import Communicator
-from bgs_mpi.kernels.sparse import SquareSparse
+from bgs_mpi.comm.halo import Exchange, Halo
+from bgs_mpi.kernels.sparse import Compressed, SplitRows
+from bgs_mpi.operators.faults import Faults
 from bgs_mpi.operators.linear_map import LinearMap
 
-
-class Halo:
-    """The plan, made once, for fetching some entries of a distributed vector."""
-
-    def __init__(self, needed: np.ndarray, starts: np.ndarray, comm: Communicator) -> None:
-        """`needed` holds sorted global indices, and rank r owns starts[r]:starts[r + 1]. Collective."""
-        self._comm, self._size = comm, len(needed)
-        cuts = np.searchsorted(needed, starts)
-        counts = np.diff(cuts).astype(np.int64)
-        self._receives = {int(rank): slice(cuts[rank], cuts[rank + 1]) for rank in np.flatnonzero(counts)}
-        asked = comm.alltoall(counts)
-        self._sends = {int(rank): np.empty(asked[rank], np.int64) for rank in np.flatnonzero(asked)}
-        comm.connect()
-        requests = {rank: (needed[part] - starts[rank]).astype(np.int64) for rank, part in self._receives.items()}
-        comm.exchange(requests, self._sends)
-
-    def fetch(self, X: np.ndarray) -> np.ndarray:
-        """The needed rows of the block whose local rows are X. Involves only neighbours."""
-        fetched = np.empty((self._size, X.shape[1]), X.dtype)
-        self._comm.exchange(
-            {rank: np.ascontiguousarray(X[rows]) for rank, rows in self._sends.items()},
-            {rank: fetched[part] for rank, part in self._receives.items()},
-        )
-        return fetched
+T = TypeVar("T", bound="_Rows")
 
 
-class SparseRows(LinearMap):
-    def __init__(self, rows: Any, starts: np.ndarray, comm: Communicator) -> None:
-        first, last = starts[comm.rank : comm.rank + 2]
-        foreign = ((rows.indices < first) | (rows.indices >= last)) & (rows.data != 0)
-        needed, columns = np.unique(rows.indices[foreign], return_inverse=True)
-        row_of_entry = np.searchsorted(rows.indptr, np.flatnonzero(foreign), side="right") - 1
-        # Few rows touch other ranks' entries, so that part of the product visits only those.
-        self._boundary, boundary_rows = np.unique(row_of_entry, return_inverse=True)
-        shape = (len(self._boundary), len(needed))
-        self._foreign = scipy.sparse.csr_array((rows.data[foreign], (boundary_rows, columns)), shape=shape)
-        self._own = SquareSparse(rows if last - first == rows.shape[1] else rows[:, first:last])
-        self._halo = Halo(needed, starts, comm)
+class _Rows(LinearMap):
+    def __init__(self, needed: np.ndarray | None, starts: np.ndarray, comm: Communicator) -> None:
+        self.halo, self._stats = Halo(needed, starts, comm), comm.stats
+
+    def for_call(self: T, comm: Communicator, faults: Faults) -> T:
+        twin = copy.copy(self)
+        twin._stats = comm.stats
+        return twin
+
+    def _start_fetching(self, X: np.ndarray) -> Exchange:
+        exchange = self.halo.exchange(X.shape[1], X.dtype)
+        self._kernels.pack_rows(self.halo.asked_for, X, X.itemsize // 8, exchange.outgoing)
+        exchange.start()
+        self._stats.exchanges += 1
+        return exchange
+
+
+class SparseRows(_Rows):
+    """Rank r holds the rows starts[r]:starts[r + 1]. Making one is collective, and it keeps nothing of `rows`."""
+
+    def __init__(self, rows: Compressed, starts: np.ndarray, comm: Communicator) -> None:
+        try:
+            self._split = SplitRows(rows, range(starts[comm.rank], starts[comm.rank + 1]))
+            needed = self._split.needed
+        except MemoryError:
+            needed = None
+        super().__init__(needed, starts, comm)
+        # By the type of the vectors that the kernels take, the doubles in an entry.
+        self._parts = {np.dtype(complex): 2} if rows.parts == 2 else {np.dtype(float): 1, np.dtype(complex): 2}
 
     def apply(self, X: np.ndarray, out: np.ndarray) -> None:
-        fetched = self._halo.fetch(X)
-        self._own.multiply(X, out)
-        if len(fetched):
-            out[self._boundary] += self._foreign @ fetched
+        if X.dtype in self._parts and (X.strides[0] == out.strides[0] == X.itemsize or len(X) < 2):
+            self._multiply(X, out, None, 0.0, None, 0.0, 1.0)
+        else:
+            X = np.asfortranarray(X, complex if out.dtype.kind == "c" else float)
+            result = np.empty_like(X)
+            self._multiply(X, result, None, 0.0, None, 0.0, 1.0)
+            out[...] = result
+
+    def apply_shifted(
+        self,
+        x: np.ndarray,
+        out: np.ndarray,
+        shift: complex,
+        scale: float,
+        previous: np.ndarray | None,
+        weight: float,
+        shifted: np.ndarray | None = None,
+    ) -> None:
+        self._multiply(x, out, x if shifted is None else shifted, shift, previous, weight, scale)
+
+    def _multiply(
+        self,
+        X: np.ndarray,
+        out: np.ndarray,
+        shifted: np.ndarray | None,
+        shift: complex,
+        previous: np.ndarray | None,
+        weight: float,
+        scale: float,
+    ) -> None:
+        split, parts = self._split, self._parts[X.dtype]
+        # The messages travel while the own part is multiplied.
+        exchange = self._start_fetching(X) if self.halo.has_neighbours else None
+        imaginary_shift = shift.imag if parts == 2 else 0.0
+        self._kernels.product(split.own, parts, X, out, shifted, shift.real, imaginary_shift, previous, weight, scale)
+        if exchange is not None:
+            exchange.finish()
+            if split.foreign is not None:
+                fetched = np.asfortranarray(exchange.incoming)
+                self._kernels.add_product(split.foreign, parts, fetched, out, split.boundary, scale)
 
 
-class DenseRows(LinearMap):
+class DenseRows(_Rows):
+    """As SparseRows, but it keeps `rows`."""
+
     def __init__(self, rows: np.ndarray, starts: np.ndarray, comm: Communicator) -> None:
         self._rows, self._own = rows, slice(*starts[comm.rank : comm.rank + 2])
-        used = np.count_nonzero(rows, axis=0)
-        used[self._own] = 0
+        used = np.zeros(rows.shape[1], bool)
+        if comm.size > 1:
+            rows.any(axis=0, out=used)
+        used[self._own] = False
         self._needed = np.flatnonzero(used)
-        self._halo = Halo(self._needed, starts, comm)
+        super().__init__(self._needed, starts, comm)
 
     def apply(self, X: np.ndarray, out: np.ndarray) -> None:
-        whole = np.zeros((self._rows.shape[1], X.shape[1]), X.dtype)
-        whole[self._own], whole[self._needed] = X, self._halo.fetch(X)
-        if X.dtype == self._rows.dtype:
+        whole = np.zeros((self._rows.shape[1], X.shape[1]), complex if out.dtype.kind == "c" else float)
+        whole[self._own] = X
+        if self.halo.has_neighbours:
+            exchange = self._start_fetching(whole[self._own])
+            exchange.finish()
+            whole[self._needed] = exchange.incoming
+        if whole.dtype == self._rows.dtype:
             out[...] = self._rows @ whole
         else:  # NumPy would make a complex copy of the matrix
-            out[...] = (self._rows @ whole.view(np.float64)).view(X.dtype)
+            out[...] = (self._rows @ whole.view(float)).view(complex)
