@@ -12,24 +12,24 @@ C := bgs_mpi/kernels/c
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard $(C)/*)
 PYTEST := $(BIN)/pytest -q -p no:cacheprovider $(TESTS)
 
-.PHONY: demo test test-plain test-mpi test-openmpi test-slurm test-install test-sanitizers test-neon lint bench bench-publish clean
+.PHONY: demo test test-plain test-mpi test-openmpi test-many-ranks test-minimum test-slurm test-install
+.PHONY: test-sanitizers test-neon lint bench bench-publish clean
 
 demo: .venv/installed
 	$(MPIEXEC) -n 2 $(BIN)/python examples/four_methods.py
 
 # Either one builds the kernels, so the tools' stamp stands for both.
-READY := .venv/tools-installed
-.venv/installed: EXTRAS := mpich
+READY := $(VENV)/tools-installed
+$(VENV)/installed: EXTRAS := mpich
 $(READY): EXTRAS := mpich,dev
-.venv/installed $(READY): $(BUILD_INPUTS)
-	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable '.[$(EXTRAS)]'
-	touch .venv/installed $@
+$(VENV)/installed $(READY): $(BUILD_INPUTS)
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable '.[$(EXTRAS)]' $(PINS)
+	touch $(VENV)/installed $@
 
-# The two runs that use one core go side by side.
+# Two runs at a time, unless make was given a number.
 test: $(READY)
-	$(MAKE) -j2 --output-sync test-plain test-on-1
-	$(MAKE) test-mpi RANKS='2 3 4'
+	$(MAKE) $(if $(findstring -j,$(MAKEFLAGS)),,-j2) --output-sync test-plain test-mpi RANKS='3 4 1 2'
 
 test-plain: $(READY)
 	$(PYTEST) -m 'not mpi'
@@ -37,12 +37,33 @@ test-plain: $(READY)
 test-mpi: $(RANKS:%=test-on-%)
 
 # Rank 0 reports. Any other rank speaks only to fail, on standard error.
+MARKS := mpi
 test-on-%: $(READY)
-	BGS_MPI_TEST_RANKS=$* $(MPIEXEC) -n 1 $(PYTEST) --with-mpi -m mpi \
-		$(if $(filter 1,$*),,: -n $$(($* - 1)) sh -c 'exec "$$@" >/dev/null' sh $(PYTEST) --with-mpi -m mpi)
+	BGS_MPI_TEST_RANKS=$* $(MPIEXEC) -n 1 $(PYTEST) --with-mpi -m '$(MARKS)' \
+		$(if $(filter 1,$*),,: -n $$(($* - 1)) sh -c 'exec "$$@" >/dev/null' sh $(PYTEST) --with-mpi -m '$(MARKS)')
 
 test-openmpi: $(READY)
-	MPI4PY_LIBMPI=libmpi.so.40 $(MAKE) test-mpi RANKS='$(or $(RANKS),2 3)' MPIEXEC='$(OPEN_MPI_RUN) --oversubscribe'
+	MPI4PY_LIBMPI=libmpi.so.40 $(MAKE) test-mpi RANKS='$(or $(RANKS),2 3)' MARKS='mpi and not ranks' \
+		MPIEXEC='$(OPEN_MPI_RUN) --oversubscribe --bind-to none'
+
+# Trees that are not full, more ranks than rows, and the reductions that MPI keeps for larger jobs.
+test-many-ranks: $(READY)
+	$(MAKE) test-mpi RANKS='$(or $(RANKS),7 16 33)' TESTS='$(or $(TESTS),tests/test_many_ranks.py)'
+
+# Each package at exactly the version that pyproject.toml gives as its least. mpi4py 3 has to be compiled.
+OLDEST_PYTHON ?= python3.10
+OLDEST := build/minimum-venv
+$(OLDEST)/pins.txt: pyproject.toml
+	$(OLDEST_PYTHON) -m venv $(OLDEST)
+	$(OLDEST)/bin/pip install --quiet mpich wheel
+	sed '1,/^\[project\]/d' $< | grep -oE '"[a-zA-Z0-9_-]+>=[0-9.]+' | sed 's/"//; s/>=/==/' | sort -u >$@.new
+	MPICC=$(CURDIR)/$(OLDEST)/bin/mpicc CFLAGS=-O0 \
+		$(OLDEST)/bin/pip install --quiet --no-build-isolation --no-cache-dir --constraint $@.new mpi4py
+	mv $@.new $@
+
+test-minimum: $(OLDEST)/pins.txt
+	$(MAKE) test-plain test-mpi RANKS='$(or $(RANKS),3)' VENV=$(OLDEST) PINS='--constraint $<' \
+		MPIEXEC=$(CURDIR)/$(OLDEST)/bin/mpiexec
 
 test-slurm: .venv/installed
 	slurm/test.sh
