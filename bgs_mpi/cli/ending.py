@@ -13,7 +13,7 @@ from typing import NoReturn
 
 from bgs_mpi.cli.progress import close_progress_bar
 from bgs_mpi.comm import Communicator, launch
-from bgs_mpi.io import discard_unfinished
+from bgs_mpi.io import discard_unfinished, withhold_results
 
 DONE, NUMERICAL_FAILURE, BAD_INPUT, INTERNAL_ERROR = 0, 1, 2, 3
 SIGNALLED = 128
@@ -37,6 +37,7 @@ def let_rank_zero_speak() -> None:
 
 
 def _abort(comm: Communicator, message: str | None, status: int) -> NoReturn:
+    withhold_results()
     # Other ranks may have met the same fate. The lowest speaks first, and its abort silences the rest.
     if comm.rank > 0:
         time.sleep(GRACE_SECONDS * (2 + math.log10(comm.rank)))
@@ -65,7 +66,7 @@ def _watching_signals(comm: Communicator) -> Iterator[None]:
     listener.start()
     os.set_blocking(signalling_end, False)
     earlier_end = signal.set_wakeup_fd(signalling_end)
-    earlier_handlers = {stop: signal.signal(stop, lambda *_: None) for stop in STOP_SIGNALS}
+    earlier_handlers = {stop: signal.signal(stop, lambda *_: withhold_results()) for stop in STOP_SIGNALS}
     try:
         yield
     finally:

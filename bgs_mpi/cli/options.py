@@ -9,8 +9,9 @@ from typing import Any
 from bgs_mpi.cli.progress import add_progress_option
 
 FORMATS_HELP = """\
-Files: .npy, .npz, Matrix Market (.mtx, .mtx.gz), MATLAB (.mat), HDF5, and text
-tables (.csv, .tsv, .txt, .dat). FILE:name picks one variable of several."""
+Files: .npy, .npz, HDF5, netCDF, MATLAB, Octave text, PETSc binary, Matrix Market,
+Harwell-Boeing and text tables. FILE:name picks one variable of several, and
+TABLE:a,b picks columns by name or by number."""
 
 
 def add_command(subparsers: Any, name: str, summary: str, examples: str) -> argparse.ArgumentParser:
@@ -38,6 +39,17 @@ def add_name_option(
 def add_rank_tolerance_option(parser: argparse.ArgumentParser) -> None:
     meaning = "a column is dependent if at most this fraction of its norm lies outside the span of those before it"
     parser.add_argument("--tol", type=tolerance, metavar="T", help=meaning)
+
+
+def add_snapshot_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "files",
+        nargs="+",
+        metavar="FILE",
+        help="the matrix; or its columns, as several files, a quoted pattern or FILE:group, taken in natural order",
+    )
+    meaning = "the axis of each array that counts snapshots, from 0; the other axes are flattened into a column"
+    parser.add_argument("--snapshot-axis", type=int, metavar="N", help=meaning)
 
 
 def add_json_option(parser: argparse.ArgumentParser) -> None:
@@ -75,3 +87,7 @@ def output_path(text: str, suffixes: tuple[str, ...] = (".npy",)) -> Path:
     if Path(text).suffix.lower() not in suffixes:
         raise argparse.ArgumentTypeError(f"the name must end in {' or '.join(suffixes)}, unlike {text!r}")
     return Path(text).expanduser()
+
+
+def small_output_path(text: str) -> Path:
+    return output_path(text, (".npy", ".csv"))

@@ -1,6 +1,7 @@
 """bgs-mpi qr: factorize the matrix in a file."""
 
 import argparse
+import functools
 from typing import Any
 
 from bgs_mpi.cli import ending, options
@@ -9,17 +10,18 @@ from bgs_mpi.cli.progress import progress_bar
 from bgs_mpi.cli.report import costs, print_report
 from bgs_mpi.comm import Communicator
 from bgs_mpi.errors import InputError
-from bgs_mpi.io import MatrixFile, Outputs, split_name
+from bgs_mpi.io import MatrixFile, Outputs, input_paths
 
 EXAMPLES = """\
-  bgs-mpi qr snapshots.csv --r R.npy
+  bgs-mpi qr snapshots.csv --r R.csv
   bgs-mpi qr run.h5:flow/X --json
+  bgs-mpi qr 'step_*.nc:u' --q Q.npy
   mpiexec -n 4 bgs-mpi qr X.npy --method bcgsi+ls-mp --block-size 8 --q Q.npy"""
 
 
 def add_parser(subparsers: Any) -> None:
     parser = options.add_command(subparsers, "qr", "factorize X = QR, and measure the accuracy and cost", EXAMPLES)
-    parser.add_argument("matrix", metavar="FILE", help="X, with at least as many rows as columns")
+    options.add_snapshot_arguments(parser)
     options.add_name_option(parser, "--method", METHODS, "auto", "the scheme between blocks")
     options.add_name_option(parser, "--intra", INTRA, "householder", "the QR of one block")
     parser.add_argument(
@@ -31,7 +33,7 @@ def add_parser(subparsers: Any) -> None:
     options.add_name_option(parser, "--backend", BACKENDS, None, "the local arithmetic")
     options.add_rank_tolerance_option(parser)
     parser.add_argument("--q", type=options.output_path, metavar="Q.npy", help="write Q here")
-    parser.add_argument("--r", type=options.output_path, metavar="R.npy", help="write R here")
+    parser.add_argument("--r", type=options.small_output_path, metavar="R.npy", help="write R here, as .npy or .csv")
     options.add_common_options(parser)
     parser.set_defaults(run=run)
 
@@ -40,35 +42,37 @@ def run(args: argparse.Namespace, comm: Communicator) -> int:
     from bgs_mpi.factorize import factorize
     from bgs_mpi.metrics import loss_of_orthogonality, relative_residual
 
-    with Outputs([args.q, args.r], comm, inputs=[split_name(args.matrix)[0]]) as outputs:
-        file = MatrixFile(args.matrix, comm, decimal=args.decimal)
+    outputs = Outputs([args.q, args.r], comm, input_paths(args.files), by_rows=[args.q])
+    with outputs, progress_bar(args, comm, "qr", "columns") as show:
+        reading = functools.partial(show, 0, None)
+        file = MatrixFile(args.files, comm, decimal=args.decimal, snapshot_axis=args.snapshot_axis, progress=reading)
         m, n = file.shape
         if m < n:
-            raise InputError(f"{file.path} has more columns ({n}) than rows ({m}). Is it transposed?")
+            advice = ". If its rows are the snapshots, give --snapshot-axis 0" * (args.snapshot_axis is None)
+            raise InputError(f"{file.label} has more columns ({n}) than rows ({m}){advice}")
         file.require_memory(2 * n, "factorizing", square=n)
         if args.q:
             outputs.require_space(args.q, m * n * file.dtype.itemsize)
-        with progress_bar(args, comm, "qr", "columns") as show:
-            show(0, n, "reading")
-            X = file.read_dense()
-            result = factorize(
-                X,
-                args.block_size,
-                method=args.method,
-                intra=args.intra,
-                backend=args.backend,
-                tol=args.tol,
-                comm=comm.raw,
-                progress=show,
-            )
-            Q, R = result
-            show(n, n, "measuring")
-            loss, residual = loss_of_orthogonality(Q, comm.raw), relative_residual(X, Q, R, comm.raw)
-            show(n, n, "writing")
-            if args.q:
-                outputs.write_rows(args.q, Q)
-            if args.r:
-                outputs.write_array(args.r, R)
+        show(0, n, "reading")
+        X = file.read_dense()
+        result = factorize(
+            X,
+            args.block_size,
+            method=args.method,
+            intra=args.intra,
+            backend=args.backend,
+            tol=args.tol,
+            comm=comm.raw,
+            progress=show,
+        )
+        Q, R = result
+        show(n, n, "measuring")
+        loss, residual = loss_of_orthogonality(Q, comm.raw), relative_residual(X, Q, R, comm.raw)
+        show(n, n, "writing")
+        if args.q:
+            outputs.write_rows(args.q, Q)
+        if args.r:
+            outputs.write_array(args.r, R, file.names)
     facts = {
         "shape": file.shape,
         "dtype": file.dtype.name,

@@ -6,12 +6,15 @@ from bgs_mpi.errors import InputError
 from bgs_mpi.io.hdf5 import open_hdf5
 from bgs_mpi.io.matlab import open_matlab
 from bgs_mpi.io.matrix_market import has_banner, open_matrix_market
+from bgs_mpi.io.netcdf import CLASSIC_SIGNATURES, open_classic_netcdf
 from bgs_mpi.io.npy import open_npy, open_npz
-from bgs_mpi.io.source import Source, Stored
+from bgs_mpi.io.petsc import PETSC_SIGNATURES, open_petsc
+from bgs_mpi.io.source import Source, is_pattern
+from bgs_mpi.io.stored import Series, Stored
 from bgs_mpi.io.table import open_table
 from bgs_mpi.io.text import GZIP_MAGIC
 
-Reader = Callable[[Source], Stored]
+Reader = Callable[[Source], Stored | Series]
 
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 MATLAB_PREAMBLE_BYTES = 512
@@ -19,6 +22,8 @@ SIGNATURES: dict[bytes, Reader] = {
     b"\x93NUMPY": open_npy,
     b"PK\x03\x04": open_npz,
     b"MATLAB 5.0 MAT-file": open_matlab,
+    **dict.fromkeys(CLASSIC_SIGNATURES, open_classic_netcdf),
+    **dict.fromkeys(PETSC_SIGNATURES, open_petsc),
 }
 BINARY_SUFFIXES: dict[str, Reader] = {
     ".npy": open_npy,
@@ -26,12 +31,13 @@ BINARY_SUFFIXES: dict[str, Reader] = {
     ".mat": open_matlab,
     ".h5": open_hdf5,
     ".hdf5": open_hdf5,
+    ".nc": open_classic_netcdf,
+    ".petsc": open_petsc,
 }
 TEXT_SUFFIXES: dict[str, Reader] = {
     ".mtx": open_matrix_market,
     **dict.fromkeys((".csv", ".tsv", ".txt", ".dat"), open_table),
 }
-WITH_VARIABLES = (open_npz, open_matlab, open_hdf5)
 PICKLE_SIGNATURES = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
 
 
@@ -67,12 +73,9 @@ def _reader(source: Source) -> Reader:
     return TEXT_SUFFIXES[suffix]
 
 
-def open_stored(source: Source) -> Stored:
+def open_file(source: Source) -> Stored | Series:
     if not source.path.exists():
-        raise InputError("no such file")
+        raise InputError("no file matches this pattern" if is_pattern(str(source.path)) else "no such file")
     if not source.path.is_file():
         raise InputError("it is a folder, pipe or device. Every rank opens the input, so it must be a regular file")
-    reader = _reader(source)
-    if source.name is not None and reader not in WITH_VARIABLES:
-        raise InputError(f"this format holds one matrix with no name, so leave out ':{source.name}'")
-    return reader(source)
+    return _reader(source)(source)

@@ -1,28 +1,29 @@
-"""HDF5 files, and MATLAB's version 7.3, which is HDF5 with its matrices transposed."""
+"""HDF5 files; netCDF-4, which adds attributes to them; and MATLAB's version 7.3, which transposes its arrays."""
 
+import fnmatch
+import functools
+import posixpath
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from bgs_mpi.errors import InputError
+from bgs_mpi.io.hdf5_file import open_h5py, refuse_if_being_written, refuse_unwritten
 from bgs_mpi.io.matlab import NUMERIC_CLASSES
-from bgs_mpi.io.memory import chunks
-from bgs_mpi.io.source import Shape, Source, Stored, describe, working_type
+from bgs_mpi.io.memory import tiles
+from bgs_mpi.io.packing import ATTRIBUTES, Packing
+from bgs_mpi.io.source import Source, is_pattern, listing, natural_order
+from bgs_mpi.io.stored import Box, Series, Shape, Stored
+
+NETCDF_MARKS = {"_Netcdf4Dimid", "_Netcdf4Coordinates", "DIMENSION_LIST"}
+BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 
 
-def _open(source: Source) -> Any:
-    try:
-        import h5py
-    except ImportError:
-        raise InputError("HDF5 and MATLAB v7.3 files need the hdf5 extra: pip install h5py") from None
-    # Many parallel file systems have no locks, and readers need none.
-    return h5py.File(source.path, "r", locking=False)
-
-
-def _matlab_class(item: Any) -> str | None:
-    name = item.attrs.get("MATLAB_class")
-    return name.decode() if isinstance(name, bytes) else name
+def _text(item: Any, attribute: str) -> str | None:
+    value = item.attrs.get(attribute)
+    return value.decode(errors="replace") if isinstance(value, bytes) else None if value is None else str(value)
 
 
 def _numbers(values: np.ndarray) -> np.ndarray:
@@ -39,12 +40,13 @@ def _shape_if_numeric(item: Any) -> Shape | None:
         return int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1
     if getattr(item, "shape", None) is None or _entry_type(item).kind not in "biufc":
         return None
-    if "MATLAB_sparse" in item.parent.attrs or _matlab_class(item) not in (None, *NUMERIC_CLASSES):
+    if (matlab_class := _text(item, "MATLAB_class")) is None:
+        part_of_another = "MATLAB_sparse" in item.parent.attrs or BARE_DIMENSION in (_text(item, "NAME") or "")
+        return None if part_of_another else item.shape
+    if matlab_class not in NUMERIC_CLASSES:
         return None
     # An empty MATLAB array stores its dimensions in place of its entries.
-    if item.attrs.get("MATLAB_empty"):
-        return (0, 0)
-    return item.shape[::-1] if _matlab_class(item) else item.shape
+    return (0, 0) if item.attrs.get("MATLAB_empty") else item.shape[::-1]
 
 
 def _open_sparse(source: Source, group: Any, shape: Shape) -> Stored:
@@ -57,43 +59,98 @@ def _open_sparse(source: Source, group: Any, shape: Shape) -> Stored:
     return Stored.from_sparse(scipy.sparse.csc_matrix(parts, shape=shape), source.allowance)
 
 
-def _open_dense(source: Source, dataset: Any, shape: Shape) -> Stored:
-    location, transposed = dataset.name, _matlab_class(dataset) is not None
+def _open_dense(source: Source, location: str, dataset: Any, shape: Shape) -> Stored:
+    attributes = set(dataset.attrs)
+    transposed = "MATLAB_class" in attributes
+    conventions = {name: dataset.attrs[name] for name in ATTRIBUTES if name in attributes}
+    packing = Packing(_entry_type(dataset), conventions, default_fill=bool(attributes & NETCDF_MARKS))
+    source.notes += packing.note()
+    checked = False
 
-    def read(rows: slice) -> np.ndarray:
-        local = np.empty((rows.stop - rows.start, stored.columns), stored.dtype, order="F")
-        with _open(source) as file:
+    def fill(box: Box, out: np.ndarray) -> None:
+        nonlocal checked
+        box, out = (box[::-1], out.T) if transposed else (box, out)
+        with open_h5py(source.path) as file:
             dataset = file[location]
+            if not checked:
+                refuse_unwritten(dataset)
+                checked = True
             # A compressed chunk is unpacked anew by every read that touches it, so read whole chunks.
-            height = dataset.chunks[-1 if transposed else 0] if dataset.chunks else 1
-            height, width = (height, dataset.chunks[0 if transposed else -1]) if height > 1 else (1, stored.columns)
-            for left in range(0, stored.columns, width):
-                columns = slice(left, min(left + width, stored.columns))
-                for bands in chunks(-(-len(local) // height), height * width * local.itemsize):
-                    top, bottom = bands.start * height, min(bands.stop * height, len(local))
-                    index = (slice(rows.start + top, rows.start + bottom), columns)[: len(shape)]
-                    tile = _numbers(dataset[index[::-1]].T if transposed else dataset[index])
-                    local[top:bottom, columns] = tile.reshape(bottom - top, -1)
-        return local
+            for tile, place in tiles(box, dataset.chunks or (1,) * len(box), out.itemsize):
+                out[place] = packing.unpack(_numbers(dataset[tile]), tile)
 
-    stored = Stored(shape, working_type(_entry_type(dataset)), False, read)
-    if dataset.id.get_storage_size() == 0 and not dataset.is_virtual:
-        raise InputError(f"the dataset {location} was declared as {describe(shape)}, but nothing was written to it")
-    return stored
+    return Stored(shape, packing.dtype, fill)
 
 
-def open_hdf5(source: Source) -> Stored:
-    with _open(source) as file:
-        items, shapes = {}, {}
+def _follow(file: Any, location: str) -> Any:
+    """The group or dataset at `location`, through any links, or None."""
+    item = file.get(location)
+    if item is None and location in file.get(posixpath.dirname(location) or "/", ()):
+        link = file.get(location, getlink=True)
+        raise InputError(f"{location} is a link to {getattr(link, 'filename', '')}:{link.path}, which is not there")
+    return item
+
+
+def _open_array(source: Source, location: str) -> Stored:
+    with open_h5py(source.path) as file:
+        item = _follow(file, location)
+        if item.file != file:
+            refuse_if_being_written(item.file.filename, f"the linked file {item.file.filename}")
+        if (shape := _shape_if_numeric(item)) is None:
+            raise InputError("it is not a numeric array")
+        if "MATLAB_sparse" in item.attrs:
+            return _open_sparse(source, item, shape)
+        return _open_dense(source, location, item, shape)
+
+
+def _matches(file: Any, pattern: list[str], location: str = "") -> Iterator[str]:
+    """The locations that fit a pattern, which is given level by level."""
+    if not pattern:
+        yield location
+    elif hasattr(group := _follow(file, location or "/"), "keys"):
+        for name in fnmatch.filter(group, pattern[0]):
+            yield from _matches(file, pattern[1:], posixpath.join(location, name))
+
+
+def _in_time_order(location: str) -> Any:
+    """DOLFINx names its datasets by their time, with _ for the decimal point."""
+    return natural_order(location.replace("_", ".") if location.startswith("Function/") else location)
+
+
+def _open_series(source: Source, file: Any, pattern: str) -> Series:
+    locations = sorted(_matches(file, pattern.split("/")), key=_in_time_order)
+    numeric = {location: _shape_if_numeric(_follow(file, location)) is not None for location in locations}
+    series: Series = {name: functools.partial(_open_array, source, name) for name in locations if numeric[name]}
+    if series and len(series) < len(locations):
+        source.notes.append(f"skipped {listing(name for name in locations if not numeric[name])} (no numeric array)")
+    return series
+
+
+def open_hdf5(source: Source) -> Stored | Series:
+    with open_h5py(source.path) as file:
+        name = source.name and source.name.strip("/")
+        if name is not None:
+            item = _follow(file, name or "/")
+            if item is not None and _shape_if_numeric(item) is not None:
+                return _open_array(source, name)
+            pattern = name if item is None else posixpath.join(name, "*")
+            if is_pattern(pattern) and (series := _open_series(source, file, pattern)):
+                return series
+
+        locations, shapes, coordinates = {}, {}, set()
 
         def visit(location: str, item: Any) -> None:
             # MATLAB keeps the contents of cell arrays and objects under #refs# and #subsystem#.
-            shape = None if location.startswith("#") else _shape_if_numeric(item)
+            shape = None if location.startswith("#") or item is None else _shape_if_numeric(item)
             if shape is not None:
-                name = location.replace("/", ".") if _matlab_class(item) else location
-                items[name], shapes[name] = item, shape
+                name = location.replace("/", ".") if "MATLAB_class" in item.attrs else location
+                locations[name], shapes[name] = location, shape
+                if _text(item, "CLASS") == "DIMENSION_SCALE":
+                    coordinates.add(name)
 
+        # This visits each array once, under one of its names, and follows no link to another file.
         file.visititems(visit)
-        name = replace(source, name=source.name and source.name.lstrip("/")).choose(shapes)
-        opener = _open_sparse if "MATLAB_sparse" in items[name].attrs else _open_dense
-        return opener(source, items[name], shapes[name])
+        if not shapes:
+            for location in file:
+                visit(location, _follow(file, location))
+    return replace(source, name=name).choose(shapes, lambda name: _open_array(source, locations[name]), coordinates)

@@ -12,7 +12,8 @@ from typing import Any, TextIO
 import numpy as np
 
 from bgs_mpi.errors import InputError
-from bgs_mpi.io.source import Source, Stored, describe
+from bgs_mpi.io.source import Source
+from bgs_mpi.io.stored import Box, Stored, describe
 from bgs_mpi.io.text import is_gzip, open_text, plain, quoted, with_e_exponents
 
 BANNER = "%%MatrixMarket"
@@ -186,17 +187,19 @@ def _own_entries(source: Source, rows: slice) -> Iterator[Entries]:
 
 
 def open_matrix_market(source: Source) -> Stored:
+    source.refuse_name()
     with open_text(source.path) as file:
         header = _read_header(file)
     size = source.path.stat().st_size
     if 2 * header.width * header.entries > size * (BEST_GZIP_RATIO if is_gzip(source.path) else 1):
         raise InputError(f"it is cut off: the header promises {header.entries} entries, and the file has {size} bytes")
 
-    def read_dense(rows: slice) -> np.ndarray:
-        local = np.zeros((rows.stop - rows.start, stored.columns), stored.dtype, order="F")
-        for i, j, values in _own_entries(source, rows):
-            local[i, j] = values
-        return local
+    def fill(box: Box, out: np.ndarray) -> None:
+        columns = box[1] if len(box) == 2 else slice(0, 1)
+        out[...] = 0
+        for i, j, values in _own_entries(source, box[0]):
+            own = (columns.start <= j) & (j < columns.stop)
+            out[(i[own], j[own] - columns.start)[: len(box)]] = values[own]
 
     def read_sparse(rows: slice) -> Any:
         import scipy.sparse
@@ -207,11 +210,12 @@ def open_matrix_market(source: Source) -> Stored:
         source.allowance.require(needed, f"its {describe(header.shape)} matrix with {header.entries} entries")
         none = (np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
         i, j, values = map(np.concatenate, zip(none, *_own_entries(source, rows), strict=True))
-        local = scipy.sparse.csr_matrix((values, (i, j)), shape=(height, stored.columns), dtype=stored.dtype)
+        local = scipy.sparse.csr_matrix((values, (i, j)), shape=(height, math.prod(header.shape[1:])), dtype=dtype)
         if local.nnz < len(values):
             source.notes.append("added up entries that are listed more than once")
         return local
 
     dtype = np.dtype(complex if header.field == "complex" else float)
-    stored = Stored(header.shape, dtype, header.coordinate, read_sparse if header.coordinate else read_dense)
-    return stored
+    if header.coordinate:
+        return Stored.from_sparse_rows(header.shape, dtype, read_sparse)
+    return Stored(header.shape, dtype, fill)

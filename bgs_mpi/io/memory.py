@@ -1,6 +1,8 @@
 """How much a rank may hold, so that a matrix that cannot fit is refused before it is read."""
 
 import contextlib
+import itertools
+import math
 import os
 import resource
 import socket
@@ -18,6 +20,25 @@ def chunks(rows: int, row_bytes: int) -> Iterator[slice]:
     """Runs of rows that are cheap to copy, for converting a large array without holding it twice."""
     step = max(1, CHUNK_BYTES // max(1, row_bytes))
     return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
+
+
+def tiles(
+    box: tuple[slice, ...], grain: tuple[int, ...], itemsize: int
+) -> Iterator[tuple[tuple[slice, ...], tuple[slice, ...]]]:
+    """Pieces of a box that are cheap to copy, cut only at multiples of `grain`, and where each lies in the box."""
+    sizes = [min(unit, run.stop - run.start) for run, unit in zip(box, grain, strict=True)]
+    cuts = []
+    for axis in reversed(range(len(box))):
+        run, unit = box[axis], grain[axis]
+        step = unit * max(1, CHUNK_BYTES // (itemsize * math.prod(sizes)))
+        sizes[axis] = min(step, run.stop - run.start)
+        edges = [run.start, *range(run.start // unit * unit + step, run.stop, step), run.stop]
+        cuts.append([slice(*ends) for ends in itertools.pairwise(edges)])
+    for tile in itertools.product(*reversed(cuts)):
+        yield (
+            tile,
+            tuple(slice(cut.start - run.start, cut.stop - run.start) for cut, run in zip(tile, box, strict=True)),
+        )
 
 
 def in_units(nbytes: float) -> str:

@@ -7,8 +7,9 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from bgs_mpi.errors import InputError
-from bgs_mpi.io.memory import chunks
-from bgs_mpi.io.source import Shape, Source, Stored, describe, working_type
+from bgs_mpi.io.raw import RawArray, c_strides
+from bgs_mpi.io.source import Source
+from bgs_mpi.io.stored import Series, Shape, Stored, describe, working_type
 
 SPARSE_MEMBERS = {"format", "shape", "data"}
 
@@ -38,40 +39,23 @@ def _read_header(file: IO[bytes], file_size: int) -> Header:
 
 
 def open_npy(source: Source) -> Stored:
+    source.refuse_name()
     with source.path.open("rb") as file:
         header = _read_header(file, source.path.stat().st_size)
         start = file.tell()
-
-    def read(rows: slice) -> np.ndarray:
-        # Plain reads, not a memory map: mapped pages count as this rank's memory, and an I/O error on one is a crash.
-        m, n, size = stored.shape[0], stored.columns, header.dtype.itemsize
-        local = np.empty((rows.stop - rows.start, n), stored.dtype, order="F")
-        with source.path.open("rb") as file:
-
-            def entries(first: int, count: int) -> np.ndarray:
-                file.seek(start + first * size)
-                return np.frombuffer(file.read(count * size), header.dtype, count)
-
-            for chunk in chunks(len(local), size if header.fortran_order else n * size):
-                first, count = rows.start + chunk.start, chunk.stop - chunk.start
-                if header.fortran_order:
-                    for column in range(n):
-                        local[chunk, column] = entries(column * m + first, count)
-                else:
-                    local[chunk] = entries(first * n, count * n).reshape(count, n)
-        return local
-
-    stored = Stored(header.shape, working_type(header.dtype), False, read)
-    return stored
+    order = -1 if header.fortran_order else 1
+    strides = c_strides(header.shape[::order], header.dtype.itemsize)[::order]
+    return RawArray(source.path, start, header.dtype, header.shape, strides).stored()
 
 
-def open_npz(source: Source) -> Stored:
+def open_npz(source: Source) -> Stored | Series:
+    # Open for as long as its arrays may be asked for: each opening reads the list of all members.
+    archive = zipfile.ZipFile(source.path)
     headers = {}
-    with zipfile.ZipFile(source.path) as archive:
-        for member in archive.infolist():
-            if member.filename.endswith(".npy"):
-                with archive.open(member) as file:
-                    headers[member.filename.removesuffix(".npy")] = _read_header(file, member.file_size)
+    for member in archive.infolist():
+        if member.filename.endswith(".npy"):
+            with archive.open(member) as file:
+                headers[member.filename.removesuffix(".npy")] = _read_header(file, member.file_size)
     if not headers:
         raise InputError("it is a zip archive or a spreadsheet, not a .npz file. Unpack it, or export it as CSV")
 
@@ -86,7 +70,10 @@ def open_npz(source: Source) -> Stored:
     if not numeric or source.name in headers:
         # Raises, with the type of the entries, which says more than "no numeric array".
         working_type(headers.get(source.name or "", next(iter(headers.values()))).dtype)
-    name = source.choose(numeric)
-    source.allowance.require(headers[name].nbytes, f"unpacking {name} ({describe(headers[name].shape)})")
-    with np.load(source.path, allow_pickle=False) as arrays:
-        return Stored.from_array(arrays[name])
+
+    def unpack(name: str) -> Stored:
+        source.allowance.require(headers[name].nbytes, f"unpacking {name} ({describe(headers[name].shape)})")
+        with archive.open(f"{name}.npy") as file:
+            return Stored.from_array(np.lib.format.read_array(file, allow_pickle=False))
+
+    return source.choose(numeric, unpack)

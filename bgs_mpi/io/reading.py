@@ -1,124 +1,204 @@
-"""Reading a matrix file on all ranks, each of which ends up with its rows of the even split."""
+"""Reading a matrix on all ranks, each of which ends up with its rows of the even split."""
 
-from collections.abc import Callable
+import functools
+import math
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
 from bgs_mpi.comm import Communicator
 from bgs_mpi.comm.distribution import local_rows
-from bgs_mpi.errors import Error, InputError
-from bgs_mpi.io.formats import open_stored
-from bgs_mpi.io.memory import Allowance, chunks
-from bgs_mpi.io.source import Source, Stored, describe, split_name
-from bgs_mpi.io.together import on_every_rank
+from bgs_mpi.errors import InputError
+from bgs_mpi.io.failures import naming, refuse_non_finite
+from bgs_mpi.io.formats import open_file
+from bgs_mpi.io.memory import Allowance
+from bgs_mpi.io.snapshots import Snapshots
+from bgs_mpi.io.source import MATRIX, RIGHT_HAND_SIDE, Source, input_files, matches, natural_order, split_name
+from bgs_mpi.io.stored import Series, Stored, describe
+from bgs_mpi.io.together import on_every_rank, on_rank_zero
 
 T = TypeVar("T")
 
 
-def _refuse_non_finite(local: Any, first_row: int) -> None:
-    if isinstance(local, np.ndarray):
-        pieces = (chunk for chunk in chunks(len(local), local[:1].nbytes) if not np.isfinite(local[chunk]).all())
-        if (chunk := next(pieces, None)) is None:
-            return
-        row, column = np.argwhere(~np.isfinite(local[chunk]))[0] + (chunk.start, 0)
-    else:
-        if (finite := np.isfinite(local.data)).all():
-            return
-        row, column = np.searchsorted(local.indptr, finite.argmin(), "right") - 1, local.indices[finite.argmin()]
-    raise InputError(f"row {first_row + row + 1}, column {column + 1} (counted from 1) is {local[row, column]}")
+def _snapshot_files(arguments: list[str]) -> list[tuple[Path, str | None]]:
+    """The files in natural order, or none if a single file was named."""
+    if len(arguments) == 1 and not matches(arguments[0]):
+        return []
+    return sorted(input_files(arguments), key=lambda file: (natural_order(str(file[0])), natural_order(file[1] or "")))
 
 
 class MatrixFile:
-    """The matrix that FILE or FILE:name names. Opening and reading are collective, and fail on all ranks alike."""
+    """The matrix that FILE or FILE:name names, or that has the snapshots of several as its columns.
+
+    Opening and reading are collective, and fail on all ranks alike. `progress` is given remarks to show.
+    """
 
     def __init__(
-        self, argument: str, comm: Communicator, *, decimal: str | None = None, customary_name: str = "Problem.A"
+        self,
+        arguments: str | Sequence[str],
+        comm: Communicator,
+        *,
+        decimal: str | None = None,
+        snapshot_axis: int | None = None,
+        progress: Callable[[str], None] = lambda remark: None,
+        role: str = MATRIX,
     ) -> None:
-        self.comm = comm
-        self.path, name = split_name(argument)
+        arguments = [arguments] if isinstance(arguments, str) else list(arguments)
+        self.comm, self._axis, self._progress, self._percent = comm, snapshot_axis, progress, -1
         self.allowance = Allowance.of_this_rank(comm)
-        self._source = Source(self.path, name, self.allowance, decimal, customary_name)
-        self._stored = self._together(lambda: open_stored(self._source))
-        if len(set(comm.allgather((self._stored.shape, self.dtype.name)))) > 1:
-            raise InputError(f"{self.path}: the ranks see different files under this name")
+        files = on_rank_zero(comm, lambda: _snapshot_files(arguments))
+        self._sources = [
+            Source(path, name, self.allowance, decimal, role) for path, name in files or [split_name(arguments[0])]
+        ]
+        self.path = self._sources[0].path
+        self.label = f"{self.path} to {self._sources[-1].path}" if len(files) > 1 else str(self.path)
+        self._notes: list[str] = []
+        self._content: Stored | Snapshots
+        self.shape: tuple[int, int]
+        """The global shape. A vector is one column."""
+        self.dtype: np.dtype
+        opened = None
+        if not files:
+            self._sources[0].progress = self._show
+            opened = self._together(lambda: open_file(self._sources[0]))
+        if isinstance(opened, Stored):
+            self._together(functools.partial(self._take_array, opened))
+        else:
+            self._take_snapshots(opened)
+        if len(set(comm.allgather((self.shape, self.dtype.name)))) > 1:
+            raise InputError(f"{self.label}: the ranks see different files under this name")
+
+    def _take_array(self, stored: Stored) -> None:
+        dimensions = len(stored.shape)
+        if self._axis is None and dimensions > 2:
+            raise InputError(
+                f"it holds a {dimensions}-D array ({describe(stored.shape)}), not a matrix or vector. "
+                "If one axis counts snapshots, name it with --snapshot-axis, from 0"
+            )
+        if self._axis is None and dimensions == 2:
+            self._axis = 1
+        snapshot, count = stored.split(self._axis)
+        self._content, self.shape, self.dtype = stored, (math.prod(snapshot), count), stored.dtype
+        self._note_flattening(snapshot)
+
+    def _take_snapshots(self, first: Series | None) -> None:
+        snapshots = Snapshots(self._sources, self._axis, first)
+        share = local_rows(len(self._sources), self.comm.raw)
+        surveyed = on_every_rank(
+            self.comm, lambda: snapshots.survey(share, functools.partial(self._show, verb="opening"))
+        )
+        parts = [part for some in self.comm.allgather(surveyed) for part in some]
+        snapshots.arrange(parts)
+        self._content, self.dtype = snapshots, np.result_type(*{part.dtype for part in parts})
+        self.shape = math.prod(parts[0].shape), sum(part.columns for part in parts)
+        names = [snapshots.label(part.file, part.name) for part in parts]
+        order = ", ".join(names if len(names) <= 4 else [*names[:3], "...", names[-1]])
+        self._notes.append(f"the columns are {self.shape[1]} snapshots, in the order {order}")
+        self._note_flattening(parts[0].shape)
+
+    def _note_flattening(self, snapshot: tuple[int, ...]) -> None:
+        if sum(size > 1 for size in snapshot) > 1:
+            self._notes.append(f"each snapshot of {describe(snapshot)} is one column, its last index running fastest")
 
     @classmethod
     def right_hand_sides(cls, argument: str, matrix: "MatrixFile") -> "MatrixFile":
         """Open B for A x = B. One row of the right length is taken as a column."""
-        m = matrix.shape[0]
-        file = cls(argument, matrix.comm, decimal=matrix._source.decimal, customary_name="Problem.b")
-        if file.shape == (1, m) and m > 1:
-            row = file._together(lambda: file._stored.read(slice(0, 1)))
-            file._stored = Stored.from_array((row.toarray() if file._stored.sparse else row).ravel())
-            file._source.notes.append("read its one row as a column")
+        m, decimal = matrix.shape[0], matrix._sources[0].decimal
+        file = cls(argument, matrix.comm, decimal=decimal, progress=matrix._progress, role=RIGHT_HAND_SIDE)
+        if file.shape == (1, m) and m > 1 and isinstance(file._content, Stored):
+            file._axis, file.shape = 0, (m, 1)
+            file._sources[0].notes.append("read its one row as a column")
         if file.shape[0] != m:
             remarks = "".join(f"; {note}" for note in matrix.notes() + file.notes())
             raise InputError(
-                f"{file.path} is {describe(file.shape)} and {matrix.path} is {describe(matrix.shape)}, "
+                f"{file.label} is {describe(file.shape)} and {matrix.label} is {describe(matrix.shape)}, "
                 f"but they must have the same number of rows{remarks}"
             )
         return file
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """The global shape. A vector is one column."""
-        return self._stored.shape[0], self._stored.columns
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self._stored.dtype
 
     @property
     def rows(self) -> slice:
         """This rank's rows."""
         return local_rows(self.shape[0], self.comm.raw)
 
+    @property
+    def _as_stored(self) -> Stored | None:
+        """The file's matrix or vector, unless its entries are rearranged."""
+        stored = self._content
+        if isinstance(stored, Stored) and (len(stored.shape), self._axis) in [(1, None), (2, 1), (2, -1)]:
+            return stored
+        return None
+
+    @property
+    def names(self) -> list[str] | None:
+        """Of the columns, where a table's header gives them."""
+        return self._as_stored.names if self._as_stored else None
+
+    @property
+    def is_vector(self) -> bool:
+        return self._as_stored is not None and len(self._as_stored.shape) == 1
+
+    @property
+    def _sparse_rows(self) -> Callable[[slice], Any] | None:
+        return self._as_stored.sparse_rows if self._as_stored else None
+
     def notes(self) -> list[str]:
-        """What any rank's reader has skipped or decided so far. Collective."""
-        notes = (note for some in self.comm.allgather(self._source.notes) for note in some)
-        return [f"{self.path}: {note}" for note in dict.fromkeys(notes)]
+        """What any rank's reader has skipped or decided so far. A note on many files is given once. Collective."""
+        own = [(note, index) for index, source in enumerate(self._sources) for note in source.notes]
+        files: dict[str, set[int]] = {}
+        for some in self.comm.allgather(own):
+            for note, index in some:
+                files.setdefault(note, set()).add(index)
+        notes = []
+        for note, indices in files.items():
+            others = f" and {len(indices) - 1} more" * (len(indices) > 1)
+            notes.append(type(note)(f"{self._sources[min(indices)].path}{others}: {note}"))
+        return self._notes + notes
 
     def require_memory(self, columns: int, purpose: str, square: int = 0) -> None:
         """Refuse work on this matrix that holds so many tall columns, and a small matrix of order `square`."""
         height = -(-self.shape[0] // self.comm.size)
         nbytes = (height * columns + square**2) * self.dtype.itemsize
-        kind = "sparse " * self._stored.sparse
+        kind = "sparse " if self._sparse_rows else ""
         self._together(lambda: self.allowance.require(nbytes, f"{purpose} its {kind}{describe(self.shape)} matrix"))
 
     def read(self) -> Any:
         """This rank's rows as the file has them: a SciPy CSR matrix or a Fortran-ordered array."""
-        if not self._stored.sparse:
-            self.require_memory(self.shape[1], "reading")
+        if (sparse_rows := self._sparse_rows) is None:
+            return self.read_dense()
 
         def read_and_check() -> Any:
-            local = self._stored.read(self.rows)
-            _refuse_non_finite(local, self.rows.start)
+            local = sparse_rows(self.rows)
+            refuse_non_finite(local, self.rows.start)
             return local
 
         return self._together(read_and_check)
 
-    def read_dense(self) -> np.ndarray:
-        """This rank's rows as a Fortran-ordered array."""
-        if not self._stored.sparse:
-            return self.read()
-        self.require_memory(self.shape[1], "a dense copy of")
-        local = self.read()
-        return self._together(lambda: local.toarray(order="F"))
+    def read_dense(self, columns: slice = slice(None)) -> np.ndarray:
+        """This rank's rows of a run of columns, as a Fortran-ordered array."""
+        rows, run, content = self.rows, range(self.shape[1])[columns], self._content
+        columns = slice(run.start, run.start + len(run))
+        self.require_memory(len(run), "a dense copy of" if self._sparse_rows else "reading")
+
+        def read_and_check() -> np.ndarray:
+            local = np.empty((rows.stop - rows.start, len(run)), self.dtype, order="F")
+            if isinstance(content, Snapshots):
+                # A caller that reads a few columns at a time shows its own progress.
+                content.fill(rows, columns, local, self._show if len(run) == self.shape[1] else lambda fraction: None)
+            else:
+                with naming(self.label):
+                    content.fill_columns(self._axis, rows, columns, local)
+                    refuse_non_finite(local, rows.start, columns.start)
+            return local
+
+        return on_every_rank(self.comm, read_and_check)
+
+    def _show(self, fraction: float, verb: str = "reading") -> None:
+        if int(100 * fraction) != self._percent:
+            self._percent = int(100 * fraction)
+            self._progress(f"{verb} {self._percent}%")
 
     def _together(self, action: Callable[[], T]) -> T:
-        def with_file_named() -> T:
-            try:
-                return action()
-            except Error as error:
-                cause = str(error)
-            except MemoryError as error:
-                cause = f"out of memory. {error}".strip()
-            except PermissionError:
-                cause = "no permission to read it"
-            # The libraries behind the readers answer a damaged file with almost any kind of exception.
-            except Exception as error:
-                cause = f"it is damaged, cut off or not in the format that its name says ({error})"
-            raise InputError(f"{self.path}: {cause}")
-
-        return on_every_rank(self.comm, with_file_named)
+        return on_every_rank(self.comm, naming(self.label)(action))

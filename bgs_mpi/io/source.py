@@ -1,45 +1,74 @@
-"""What the user asked for, and what a reader answers with."""
+"""What the user asked for: files, and names inside them."""
 
+import fnmatch
+import functools
+import glob
 import os
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from bgs_mpi.errors import InputError
 from bgs_mpi.io.memory import Allowance
+from bgs_mpi.io.stored import Series, Shape, Stored, describe
 
-Shape = tuple[int, ...]
-WORKING_TYPES = ("float32", "float64", "complex64", "complex128")
 MOST_LISTED = 20
+NUMBER_IN_A_NAME = re.compile(r"(\d+(?:\.\d+)?(?:[eE][-+]\d+)?)", re.ASCII)
+MATRIX, RIGHT_HAND_SIDE = "Problem.A", "Problem.b"
+
+
+def is_pattern(name: str) -> bool:
+    return any(character in name for character in "*?[")
+
+
+def natural_order(name: str) -> tuple[list[str | float], str]:
+    """A key that sorts the numbers in names by value: 2 before 10, and 0.25 before 0.5."""
+    return [float(part) if k % 2 else part for k, part in enumerate(NUMBER_IN_A_NAME.split(name))], name
+
+
+def listing(names: Iterable[str]) -> str:
+    names = list(names)
+    return ", ".join(names[:MOST_LISTED]) + (", ..." if len(names) > MOST_LISTED else "")
+
+
+def _splits(argument: str) -> Iterator[tuple[str, str | None]]:
+    """The ways to take an argument as FILE:name, longest FILE first."""
+    argument = os.path.expanduser(argument)
+    yield argument, None
+    for place in reversed(range(len(argument))):
+        if argument[place] == ":":
+            yield argument[:place], argument[place + 1 :] or None
 
 
 def split_name(argument: str) -> tuple[Path, str | None]:
     """Split FILE:name. A file whose own name has a colon wins."""
-    argument = os.path.expanduser(argument)
-    colons = [place for place, character in enumerate(argument) if character == ":"]
-    if not os.path.exists(argument):
-        for place in reversed(colons):
-            if os.path.isfile(argument[:place]):
-                return Path(argument[:place]), argument[place + 1 :] or None
-    return Path(argument), None
+    whole, *others = _splits(argument)
+    path, name = whole if os.path.exists(whole[0]) else next((s for s in others if os.path.isfile(s[0])), whole)
+    return Path(path), name
 
 
-def describe(shape: Shape) -> str:
-    return " x ".join(map(str, shape)) or "scalar"
+def matches(argument: str) -> list[tuple[Path, str | None]]:
+    """The files of PATTERN or PATTERN:name. There are none if the argument names a file as it stands."""
+    if is_pattern(argument) and not os.path.exists(split_name(argument)[0]):
+        for pattern, name in _splits(argument):
+            if paths := glob.glob(pattern):
+                return [(Path(path), name) for path in paths]
+    return []
 
 
-def working_type(stored: np.dtype) -> np.dtype:
-    """The type in which to compute on entries stored as `stored`. Nothing is cast down."""
-    if stored.kind in "biu":
-        return np.dtype(np.float64)
-    if stored.name in WORKING_TYPES:
-        return np.dtype(stored.name)
-    if stored.hasobject:
-        raise InputError("it holds pickled Python objects, which are never loaded. Save a plain numeric array")
-    raise InputError(f"its entries have type {stored}; supported are {', '.join(WORKING_TYPES)}, integers and booleans")
+def input_files(arguments: Iterable[str]) -> Iterator[tuple[Path, str | None]]:
+    for argument in arguments:
+        yield from matches(argument) or [split_name(argument)]
+
+
+def input_paths(arguments: Iterable[str | None]) -> Iterator[Path]:
+    """Every file that the arguments name. None is passed over."""
+    return (path for path, _ in input_files(filter(None, arguments)))
+
+
+class Doubt(str):
+    """A note that the user should act on."""
 
 
 @dataclass
@@ -51,71 +80,36 @@ class Source:
     allowance: Allowance
     decimal: str | None = None
     """The decimal mark of a text table, "point" or "comma", if the user gave it."""
-    customary_name: str = "Problem.A"
-    """Where a file of the SuiteSparse collection keeps the wanted matrix."""
+    role: str = MATRIX
+    """What is wanted, under the name that it has in the SuiteSparse collection."""
+    progress: Callable[[float], None] = lambda fraction: None
+    """Slow readers tell it how much of the file they have read."""
     notes: list[str] = field(default_factory=list)
     """What the reader skipped or decided, for the user to see."""
 
-    def choose(self, shapes: Mapping[str, Shape]) -> str:
-        """The variable to read, out of the file's numeric ones."""
-        listed = [f"{name} ({describe(shape)})" for name, shape in shapes.items()]
-        listing = ", ".join(listed[:MOST_LISTED]) + (", ..." if len(listed) > MOST_LISTED else "")
+    def refuse_name(self) -> None:
+        if self.name is not None:
+            raise InputError(f"this format holds one matrix with no name, so leave out ':{self.name}'")
+
+    def choose(
+        self, shapes: Mapping[str, Shape], open_variable: Callable[[str], Stored], auxiliary: Collection[str] = ()
+    ) -> Stored | Series:
+        """Open what was asked for, out of the file's numeric arrays. The `auxiliary` ones are read only by name."""
+        held = listing(f"{name} ({describe(shape)})" for name, shape in shapes.items())
         if not shapes:
             raise InputError("it holds no numeric array")
         if self.name is not None:
-            if self.name not in shapes:
-                raise InputError(f"it has no numeric array named {self.name!r}, only {listing}")
-            return self.name
-        candidates = [name for name, shape in shapes.items() if max(shape, default=1) > 1] or list(shapes)
-        if self.customary_name in shapes:
-            candidates = [self.customary_name]
-        elif len(candidates) > 1 or candidates == [Source.customary_name]:
-            raise InputError(f"it holds {listing}. Pick one, as in {self.path}:{candidates[0]}")
+            if self.name in shapes:
+                return open_variable(self.name)
+            if names := [name for name in shapes if fnmatch.fnmatchcase(name, self.name)]:
+                return {name: functools.partial(open_variable, name) for name in sorted(names, key=natural_order)}
+            raise InputError(f"it has no numeric array named {self.name!r}, only {held}")
+        main = [name for name, shape in shapes.items() if max(shape, default=1) > 1 and name not in auxiliary]
+        candidates = [self.role] if self.role in shapes else main or list(shapes)
+        if len(candidates) > 1 or (candidates == [MATRIX] and self.role != MATRIX):
+            pattern, *others = {NUMBER_IN_A_NAME.sub("*", name) for name in candidates}
+            every = f", or all as snapshots, with '{self.path}:{pattern}'" if "*" in pattern and not others else ""
+            raise InputError(f"it holds {held}. Pick one, as in {self.path}:{candidates[0]}{every}")
         if len(shapes) > 1:
             self.notes.append(f"read the variable {candidates[0]}")
-        return candidates[0]
-
-
-@dataclass
-class Stored:
-    """A matrix or vector in a file, of which perhaps only the header has been read."""
-
-    shape: Shape
-    dtype: np.dtype
-    """The working type."""
-    sparse: bool
-    read: Callable[[slice], Any]
-    """Gives a run of rows: a SciPy CSR matrix or a Fortran-ordered array. A vector counts as one column."""
-
-    def __post_init__(self) -> None:
-        self.shape = tuple(map(int, self.shape))
-        if len(self.shape) not in (1, 2):
-            raise InputError(f"it holds a {len(self.shape)}-D array ({describe(self.shape)}), not a matrix or vector")
-        if min(self.shape) < 1:
-            raise InputError(f"its matrix is empty ({describe(self.shape)})")
-
-    @property
-    def columns(self) -> int:
-        return self.shape[1] if len(self.shape) == 2 else 1
-
-    @classmethod
-    def from_array(cls, array: np.ndarray) -> "Stored":
-        dtype = working_type(array.dtype)
-        return cls(
-            array.shape, dtype, False, lambda rows: np.array(array.reshape(len(array), -1)[rows], dtype, order="F")
-        )
-
-    @classmethod
-    def from_sparse(cls, matrix: Any, allowance: Allowance) -> "Stored":
-        import scipy.sparse
-
-        # SciPy's compiled loops trust the indices, and crash on those of a damaged file.
-        if hasattr(matrix, "check_format"):
-            matrix.check_format(full_check=True)
-        dtype = working_type(matrix.dtype)
-
-        def read(rows: slice) -> Any:
-            allowance.require(8 * matrix.shape[0], f"the row index of its {describe(matrix.shape)} matrix")
-            return scipy.sparse.csr_matrix(matrix.reshape(matrix.shape[0], -1), dtype=dtype)[rows]
-
-        return cls(matrix.shape, dtype, True, read)
+        return open_variable(candidates[0])

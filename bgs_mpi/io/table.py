@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bgs_mpi.errors import InputError
-from bgs_mpi.io.source import MOST_LISTED, Source, Stored
+from bgs_mpi.io.source import MOST_LISTED, Source
 from bgs_mpi.io.spelling import Spelling, find_decimal_mark, find_separator
+from bgs_mpi.io.stored import Stored
 from bgs_mpi.io.text import open_text, plain, quoted, with_e_exponents
 
 EMPTY_ROW = re.compile(r'(?:[\s,;|]|"")*')
@@ -156,6 +157,7 @@ def _without_row_numbers(source: Source, table: np.ndarray, names: list[str]) ->
 
 
 def open_table(source: Source) -> Stored:
+    source.refuse_name()
     lines, skipped = _read_lines(source)
     numeric = (place for place, line in enumerate(lines) if ONLY_NUMBERS.fullmatch(line.text))
     start = next(numeric, None)

@@ -1,0 +1,84 @@
+"""A matrix whose columns are snapshots from several files, or from several arrays of one."""
+
+import bisect
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from bgs_mpi.errors import InputError
+from bgs_mpi.io.failures import naming, refuse_non_finite
+from bgs_mpi.io.formats import open_file
+from bgs_mpi.io.source import Source
+from bgs_mpi.io.stored import Series, Shape, Stored, describe
+
+
+class Part(NamedTuple):
+    """One array, as the rank that surveyed it tells the others."""
+
+    file: int
+    name: str
+    shape: Shape
+    """Of one snapshot."""
+    columns: int
+    dtype: np.dtype
+
+
+class Snapshots:
+    """No file stays open, and only the latest one's contents are held."""
+
+    def __init__(self, sources: list[Source], axis: int | None, first: Series | None) -> None:
+        """`first` holds the arrays of the first file, if they are known already."""
+        self.sources, self.axis = sources, axis
+        self._latest = {} if first is None else {0: first}
+        self.parts: list[Part] = []
+        self._starts = [0]
+
+    def label(self, file: int, name: str) -> str:
+        return f"{self.sources[file].path}{':' * bool(name)}{name}"
+
+    def _arrays(self, file: int) -> Series:
+        if file not in self._latest:
+            self._latest.clear()
+            with naming(self.sources[file].path):
+                opened = open_file(self.sources[file])
+            self._latest[file] = {"": lambda: opened} if isinstance(opened, Stored) else opened
+        return self._latest[file]
+
+    def survey(self, files: slice, progress: Callable[[float], None]) -> list[Part]:
+        """Look into a run of the files."""
+        parts = []
+        for file in range(files.start, files.stop):
+            for name, open_array in self._arrays(file).items():
+                with naming(self.label(file, name)):
+                    stored = open_array()
+                    parts.append(Part(file, name, *stored.split(self.axis), stored.dtype))
+            progress((file + 1 - files.start) / (files.stop - files.start))
+        return parts
+
+    def arrange(self, parts: list[Part]) -> None:
+        """Take all ranks' surveys. A vector, a column and a row of one length count as one shape."""
+        first = parts[0]
+        for part in parts:
+            if [size for size in part.shape if size > 1] != [size for size in first.shape if size > 1]:
+                raise InputError(
+                    f"{self.label(part.file, part.name)}: its snapshot is {describe(part.shape)}, "
+                    f"but that of {self.label(first.file, first.name)} is {describe(first.shape)}"
+                )
+        self.parts = parts
+        self._starts = [0, *itertools.accumulate(part.columns for part in parts)]
+
+    def fill(self, rows: slice, columns: slice, out: np.ndarray, progress: Callable[[float], None]) -> None:
+        first, last = bisect.bisect(self._starts, columns.start) - 1, bisect.bisect_left(self._starts, columns.stop)
+        for index in range(first, last):
+            part, start = self.parts[index], self._starts[index]
+            left, right = max(start, columns.start), min(start + part.columns, columns.stop)
+            block, arrays = out[:, left - columns.start : right - columns.start], self._arrays(part.file)
+            with naming(self.label(part.file, part.name)):
+                stored = arrays[part.name]()
+                if (*stored.split(self.axis), stored.dtype) != (part.shape, part.columns, part.dtype):
+                    raise InputError("it has changed since it was opened, or the ranks see different files")
+                stored.fill_columns(self.axis, rows, slice(left - start, right - start), block)
+                refuse_non_finite(block, rows.start, left - start)
+            progress(right / self._starts[-1])
