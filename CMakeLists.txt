@@ -63,4 +63,4 @@ foreach(isa ${INSTRUCTION_SETS})
 endforeach()
 
 add_kernel_library(bridge bridge.c)
-add_kernel_library(common common.c qd_loops.c)
+add_kernel_library(common common.c krylov.c qd_loops.c)

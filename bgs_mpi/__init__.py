@@ -7,6 +7,7 @@ __version__ = "0.1.0"
 
 # Each name is imported from its module when it is first used, so that `bgs-mpi --help` does not wait for SciPy.
 _MODULES = {
+    "ArnoldiResult": "krylov.decomposition",
     "Basis": "basis",
     "BreakdownError": "errors",
     "Error": "errors",
@@ -19,6 +20,7 @@ _MODULES = {
     "Reason": "krylov",
     "Recovery": "stats",
     "Stats": "stats",
+    "arnoldi": "krylov.decomposition",
     "condition_number": "metrics",
     "gmres": "krylov",
     "local_rows": "comm.distribution",
@@ -42,6 +44,8 @@ if TYPE_CHECKING:
     from bgs_mpi.krylov import GMRESResult as GMRESResult
     from bgs_mpi.krylov import Reason as Reason
     from bgs_mpi.krylov import gmres as gmres
+    from bgs_mpi.krylov.decomposition import ArnoldiResult as ArnoldiResult
+    from bgs_mpi.krylov.decomposition import arnoldi as arnoldi
     from bgs_mpi.least_squares import LstsqResult as LstsqResult
     from bgs_mpi.least_squares import lstsq as lstsq
     from bgs_mpi.metrics import condition_number as condition_number

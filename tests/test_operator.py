@@ -56,7 +56,8 @@ def test_shifted_products(comm, form, dtype, shift):
     x, previous = (mine(G(36, 1, seed, dtype), comm) for seed in (0, 1))
     A, M = (connected(bgs.Operator(form(mine(B, comm))), len(x), comm)[0] for B in (grid(6), scattered(36)))
     out = np.empty_like(x)
-    for operator, matrix in ((A, grid(6)), (Preconditioned(A, M), grid(6) @ scattered(36))):
+    between = np.empty_like(x)
+    for operator, matrix in ((A, grid(6)), (Preconditioned(A, M, between), grid(6) @ scattered(36))):
         expected = mine(matrix @ G(36, 1, 0, dtype), comm) - shift * x
         operator.apply_shifted(x, out, shift, 0.3, previous, -7.0)
         np.testing.assert_allclose(out, 0.3 * (expected + 7 * previous), atol=1e-13)

@@ -1,170 +1,205 @@
-"""One restart cycle of GMRES.
+"""One restart cycle of GMRES: Arnoldi's process on AM from the residuals, and the corrections that it offers."""
 
-The operator is applied to search directions Z, which are whatever the panel holds at that moment, finished or not.
-The panel tracks Z and AZ through all later updates, so the cycle can minimize ‖r − AZy‖ in coordinates.
-"""
-
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from operator import le, truediv
 
 import numpy as np
-import scipy.linalg
 
 from bgs_mpi.errors import BreakdownError
-from bgs_mpi.kernels import squared_norms
-from bgs_mpi.krylov.newton import NewtonBasis, power_of_two_near
+from bgs_mpi.kernels import kernels_for
+from bgs_mpi.krylov.arnoldi import Arnoldi
+from bgs_mpi.krylov.newton import NewtonBasis, StepLength
+from bgs_mpi.krylov.projected import Minimizer, ProjectedProblem
+from bgs_mpi.methods import METHODS, Auto
+from bgs_mpi.methods.intra import householder
+from bgs_mpi.methods.method import Settings
 from bgs_mpi.methods.stream import Stream
-from bgs_mpi.operators import Faults, LinearMap
-from bgs_mpi.panel import NOTHING, scaling
-from bgs_mpi.panel.dependence import Span
+from bgs_mpi.operators import Faults, LinearMap, Preconditioned, Stopped
+from bgs_mpi.panel import Panel, allocate
 from bgs_mpi.stats import Recovery
 
+# A huge `restart` means "never", not "reserve that much": beyond this many iterations the workspace grows as needed.
+RESERVED_ITERATIONS = 200
+# Below this, a cycle's estimate goes on falling but the true residual cannot follow.
+DEEPEST_REDUCTION = 1e-17
+# A product with no more than this share outside the basis has nothing new. On a badly scaled matrix, a few rounding
+# errors of one product are all that there is of the small entries.
+NOTHING_NEW = 2.3e-16
+# Residuals of norm 1 that differ by no more than this are the same.
 ROUNDING = 1e-15
-# Rounding errors in AZ reach the residual magnified by κ(Z). Restarts mend what stays below this.
-WORST_DIRECTIONS = 1e7
 
 
-class Step(NamedTuple):
-    """With K the tracked vectors in `columns` of R, unscaled: Z is the first B.shape[1] of them, and AZ = KB."""
+class Flexible(LinearMap):
+    """AM for an M that may change. It keeps what M gave for each direction, since M cannot be asked again."""
 
-    columns: range
-    exponents: np.ndarray
-    B: np.ndarray
-    rows: int
-    """The width of the panel after this step."""
-    iterations: int
+    def __init__(self, A: LinearMap, M: LinearMap, cycle: "Cycle") -> None:
+        self._A, self._M, self._cycle = A, M, cycle
+
+    def apply(self, X: np.ndarray, out: np.ndarray) -> None:
+        kept = self._cycle.place_for_directions(X.shape[1])
+        self._M.apply(X, kept)
+        self._A.apply(kept, out)
 
 
 class Cycle:
-    """Collective throughout."""
+    """The workspace of a cycle, which is made once, and its loop. Everything but the set-up is collective."""
 
-    def __init__(self, stream: Stream, operator: LinearMap, newton: NewtonBasis, faults: Faults) -> None:
-        self._stream, self._method, self._V = stream, stream.method, stream.V
-        self._operator, self._newton, self._faults = operator, newton, faults
-        self._steps: list[Step] = []
-        self._estimated = 0
-        self._unit = 1.0  # AZ is held in multiples of this, so that its squares stay in range
+    def __init__(self, scratch: np.ndarray, restart: int, step: int, method: str, flexible: bool, faults: Faults):
+        """`scratch` has the shape and type of the largest block of residuals, and is free during each call."""
+        (rows, sides), dtype = scratch.shape, scratch.dtype
+        capacity = (min(restart, max(step, RESERVED_ITERATIONS)) + 1) * sides
+        self._V = V = Panel(allocate(rows, capacity, dtype), faults.comm, kernels_for("native", dtype))
+        faults.comm.stats.backend = V.kernels.name
+        settings = Settings(householder, drop=True)
+        self._stream, self._rescue = Stream(METHODS[method](V, settings)), Stream(Auto(V, settings))
+        self._arnoldi = Arnoldi(self._stream, faults, capacity)
+        self._projected = ProjectedProblem(sides, dtype, capacity)
+        self._kept = allocate(rows, capacity, dtype) if flexible else None
+        self._scratch, self._step, self._faults = scratch, step, faults
+        self._newton = NewtonBasis(step)
+        self._operator: LinearMap
+        self._M: LinearMap | None = None
+        self._floors: list[float] = []
         self.iterations = 0
-        self.estimates = np.ones(1)
         self.broke_down = False
+        self.took_long_steps = False
 
-    def run(self, r: np.ndarray, targets: np.ndarray, budget: int, report: Callable[[np.ndarray], None]) -> np.ndarray:
-        """Return the correction for residuals r of norm 1. `report` gets the estimated norms after each iteration."""
-        V, stream = self._V, self._stream
-        self._targets, self._report, self._done = targets, report, False
-        # What is dropped from a product is an error in A, so it must stay far below the accuracy asked for.
-        self._nothing_new = float(np.clip(1e-5 * targets.min(), ROUNDING, 100 * ROUNDING))
-        try:
-            stream.restart(r, self._faults.agreement())
+    def use(self, A: LinearMap, M: LinearMap | None) -> None:
+        """Take these operators, and forget what was learned of the last ones."""
+        if M is None:
+            self._operator = A
+        else:
+            self._operator = Preconditioned(A, M, self._scratch) if self._kept is None else Flexible(A, M, self)
+        self._M, self._newton, self._projected.operator_norm = M, NewtonBasis(self._step), 0.0
+
+    def place_for_directions(self, width: int) -> np.ndarray:
+        assert self._kept is not None
+        done = self._arnoldi.dimensions[-1]
+        return self._kept[:, done : done + width]
+
+    def run(
+        self,
+        residuals: list[np.ndarray],
+        norms: list[float],
+        targets: list[float],
+        budget: int,
+        length: StepLength,
+        is_enough: Callable[[list[float]], bool],
+        is_first: bool,
+    ) -> None:
+        """Take up to `budget` iterations. `is_enough` gets the estimated norms after each, and may end the cycle."""
+        arnoldi, self.iterations, self.took_long_steps = self._arnoldi, 0, False
+        # Related right-hand sides have products that are dependent up to some rounding errors. Dropping those is an
+        # error in A, so it must stay far below the accuracy asked for, and later cycles must be able to mend it.
+        wanted = min(map(truediv, targets, norms))
+        tol = min(max(1e-5 * wanted, ROUNDING), 100 * ROUNDING) if is_first and len(norms) > 1 else NOTHING_NEW
+        # Dependent residuals, or an invariant subspace at once, are the end of the road for a Cholesky method.
+        for arnoldi.stream in (self._stream, self._rescue):
+            self.broke_down = False
+            try:
+                self._start(residuals, norms, targets)
+                self._iterate(targets[0], tol, budget, length, is_enough)
+            except Stopped:
+                pass
+            except BreakdownError as error:
+                self._V.comm.stats.recoveries.append(Recovery(self._V.blocks, f"the cycle ended early: {error}"))
+                self.broke_down = True
+                arnoldi.recover()
+                self.iterations = min(self.iterations, len(arnoldi.dimensions) - 1)
+                self._report(is_enough)
+            if self.iterations or not self.broke_down:
+                return
+
+    def minimizers(self) -> tuple[Minimizer, Minimizer | None]:
+        """Those of ProjectedProblem, after the iterations reported so far."""
+        return self._projected.minimizers(self._arnoldi, self._arnoldi.dimensions[self.iterations])
+
+    def correction(self, Y: np.ndarray, out: np.ndarray) -> None:
+        """out = M V Z Y."""
+        if self._M is not None and self._kept is not None:
+            np.matmul(Y.T, self._kept[:, : len(Y)].T, out=out.T)
+            return
+        C = self._arnoldi.Z[: min(len(Y) + self._scratch.shape[1], self._V.width), : len(Y)] @ Y
+        combination = out if self._M is None else self._scratch[:, : out.shape[1]]
+        combination[...] = self._V.combination(C)
+        if self._M is not None:
+            self._M.apply(combination, out)
+
+    def _start(self, residuals: list[np.ndarray], norms: list[float], targets: list[float]) -> None:
+        block = self._arnoldi.clear(len(norms))
+        for j, norm in enumerate(norms):
+            np.divide(residuals[j], norm, out=block[:, j])
+        self._projected.start(norms)
+        self._floors = [DEEPEST_REDUCTION * norm for norm in norms]
+        if len(norms) == 1:
+            self._arnoldi.start(block)
+        else:
             # A column that the others can bring well below its target needs no directions of its own.
-            frontier = self._settle(0, np.maximum(ROUNDING, targets / 10))
-            self._span = Span(np.eye(V.width, dtype=V.dtype))
-            while frontier and not self._done and (room := budget - sum(step.iterations for step in self._steps)):
-                frontier = self._extend(frontier, min(self._newton.length(), room))
-                self._estimate()
-            if not self._method.normalizes_pending:
-                stream.flush()
-        except BreakdownError as error:
-            V.comm.stats.recoveries.append(Recovery(V.blocks, f"the cycle ended early: {error}"))
-            self.broke_down = True
-            self._steps = [step for step in self._steps if step.columns.stop <= V.tracked]
-        self._estimate()
-        if not self._steps:
-            return np.zeros_like(r)
-        Z, AZ = self._coordinates(self._steps)
-        if self._newton.wants_to_learn(Z.shape[1], cycle_ends=True):
-            self._newton.learn(Z, AZ, self._unit)
-        lengths = np.sqrt(squared_norms(Z))
-        y = _least_squares(AZ / lengths, V.R[:, : r.shape[1]])
-        return V.combination((Z / lengths) @ (y / self._unit))
+            self._arnoldi.start(block, np.maximum(ROUNDING, np.divide(targets, norms) / 10))
 
-    def _settle(self, start: int, tol: float | np.ndarray) -> range:
-        """Make the last block fit to apply the operator to, and return what is left of it."""
-        method = self._method
-        if method.reveals_doubt:
-            # Finishing later would magnify the rounding errors of the next product by the block's condition number.
-            unfit = not self._stream.is_surely_independent(tol)
-        else:
-            unfit = self._newton.longest > 1 and not method.normalizes_pending
-        if unfit:
-            self._stream.flush()
-        self._dependent = [] if method.pending else self._stream.drop_dependent(start, tol)
-        return range(start, self._V.width)
+    def _iterate(
+        self,
+        target: float,
+        tol: float,
+        budget: int,
+        length: StepLength,
+        is_enough: Callable[[list[float]], bool],
+    ) -> None:
+        arnoldi, newton = self._arnoldi, self._newton
+        while arnoldi.frontier and (room := budget + 1 - len(arnoldi.dimensions)):
+            s = 1
+            if length.longest > 1:
+                self._learn_shifts(length)
+                s = length.choose(newton, min(room, self._iterations_left(target)))
+            if self._V.width + s * len(arnoldi.frontier) > arnoldi.capacity:
+                self._grow()
+            if s == 1:
+                arnoldi.expand(self._operator, tol)
+                length.observe(1, 1)
+            else:
+                self.took_long_steps = True
+                length.observe(s, arnoldi.expand_by(self._operator, newton, s))
+            if self._report(is_enough):
+                return
+        arnoldi.finish_if_lagging()
+        self._report(is_enough)
 
-    def _extend(self, frontier: range, s: int) -> range:
-        """Take s products from the frontier, orthogonalize them, and return the next frontier."""
-        V, width = self._V, len(frontier)
-        products, directions = V.vacant(s * width), V.columns(frontier)
-        if s == 1:
-            self._operator.apply(directions, products)
-            B = np.eye(2 * width, width, -width)
-        else:
-            B = self._newton.generate(self._operator, directions, products)
-        raw = bool(self._method.pending) and not self._method.normalizes_pending
-        tracked, start = V.track(frontier), V.width
-        exponents = self._stream.push(products, self._faults.agreement(), "the product with the operator")
-        if raw:
-            # The product was with U = QR. Without this the blocks' condition numbers would compound.
-            V.update(self._method.pending, NOTHING, V.R[frontier.start : frontier.stop, tracked.start : tracked.stop])
-        block = self._settle(start, self._nothing_new)
-        step = Step(range(tracked.start, V.tracked), np.pad(exponents, (width, 0)), B, V.width, s)
-        if not self._steps:
-            self._unit = power_of_two_near(np.abs(self._coordinates([step])[1]).max())
-        if s > 1:
-            step = self._shortened(step, start)
-            block = range(start, V.width)[-1:] if V.width == start + step.iterations else range(0)
-        self._steps.append(step)
-        if self._newton.wants_to_learn(start - 1 + step.iterations, cycle_ends=False):
-            self._newton.learn(*self._coordinates(self._steps), self._unit)
-        return block
+    def _report(self, is_enough: Callable[[list[float]], bool]) -> bool:
+        """Pass on the estimates of all new iterations whose products lie in nearly orthonormal columns."""
+        arnoldi, projected = self._arnoldi, self._projected
+        projected.update(arnoldi)
+        for dimension in arnoldi.dimensions[self.iterations + 1 : len(arnoldi.dimensions) - arnoldi.lags]:
+            self.iterations += 1
+            estimates = projected.distances[dimension].tolist()
+            if is_enough(estimates) or all(map(le, estimates, self._floors)):
+                return True
+        return False
 
-    def _shortened(self, step: Step, start: int) -> Step:
-        """Cut an s-step block where its directions, with all earlier ones, become ill-conditioned."""
-        independent = min(self._dependent, default=step.iterations)
-        usable = min(step.iterations, independent + 1)
-        dimension = start - 1 + usable
-        Z = self._coordinates([*self._steps, step])[0][:dimension, :dimension]
-        last_columns = np.eye(dimension, usable, usable - dimension)
-        inverse = self._V.working.solve(Z / np.sqrt(squared_norms(Z)), last_columns)
-        degenerate = np.flatnonzero(~(squared_norms(inverse) < WORST_DIRECTIONS**2) | (not Z.diagonal().all()))
-        s = max(1, int(degenerate.min(initial=usable)))
-        if s == step.iterations:
-            return step
-        if s < usable:
-            self._newton.step = s
-        columns = step.columns[: s + 1]
-        self._stream.rewind(start + min(s, independent), columns.stop)
-        return Step(columns, step.exponents[: s + 1], step.B[: s + 1, :s], self._V.width, s)
+    def _learn_shifts(self, length: StepLength) -> None:
+        """Eigenvalues are dear, so look for more only while there are too few, or a step was cut."""
+        k, known = self._arnoldi.dimensions[-1], self._newton.learned_from
+        if k >= max(1, 2 * known) and (known < length.longest or length.was_cut):
+            self._arnoldi.finish_if_lagging()
+            self._newton.learn(self._arnoldi.hessenberg()[:k])
+            length.was_cut = False
 
-    def _coordinates(self, steps: list[Step]) -> tuple[np.ndarray, np.ndarray]:
-        """Z and AZ / unit in terms of the panel's columns."""
-        tracked = [
-            scaling.restored(self._V.R[:, step.columns.start : step.columns.stop], step.exponents) for step in steps
-        ]
-        Z = np.hstack([K[:, : step.B.shape[1]] for K, step in zip(tracked, steps, strict=True)])
-        return Z, np.hstack([K @ (step.B / self._unit) for K, step in zip(tracked, steps, strict=True)])
+    def _iterations_left(self, target: float) -> int:
+        """A generous guess from the latest rate, so that the last step does not take products for nothing."""
+        k, distances = self.iterations, self._projected.distances
+        if k >= 2 and 0 < target < (now := distances.item(k, 0)) < (before := distances.item(k - 2, 0)) * 0.99:
+            return math.ceil(2.4 * (math.log(now) - math.log(target)) / math.log(before / now) + 0.3)
+        return self._step
 
-    def _estimate(self) -> None:
-        """Report the iterations whose products now lie in nearly orthonormal columns."""
-        lag = bool(self._method.pending) and not self._method.normalizes_pending
-        for step in self._steps[self._estimated : len(self._steps) - lag]:
-            self._estimated += 1
-            r, AZ = self._V.R[: step.rows, : len(self._targets)], self._coordinates([step])[1][: step.rows]
-            for columns in np.hsplit(AZ, step.iterations):
-                self._span, _ = self._span.extended(columns, ROUNDING)
-                norms = self._span.distances(r)
-                self.estimates = norms
-                self._done = bool((norms <= self._targets).all())
-                self.iterations += 1
-                self._report(norms)
-
-
-def _least_squares(H: np.ndarray, g: np.ndarray) -> np.ndarray:
-    """Minimize ‖g − Hy‖, where g and the directions that H is the product with have columns of norm 1."""
-    Q, R = scipy.linalg.qr(H, mode="economic", check_finite=False)
-    if R.diagonal().all():
-        y = scipy.linalg.solve_triangular(R, Q.conj().T @ g, check_finite=False)
-        if ROUNDING * np.abs(H).max() * np.abs(y).max() < 0.1:
-            return y
-    # The operator is singular on this space, and such a y would be all rounding error.
-    return np.linalg.lstsq(H, g, rcond=100 * ROUNDING)[0]
+    def _grow(self) -> None:
+        """Double the workspace. Running out of memory is then everybody's error, for one synchronization."""
+        arnoldi, capacity = self._arnoldi, 2 * self._arnoldi.capacity
+        with self._faults.agreement() as agreement:
+            arnoldi.grow(capacity)
+            self._projected.reserve(capacity)
+            if self._kept is not None:
+                kept, self._kept = self._kept, allocate(len(self._kept), capacity, self._V.dtype)
+                self._kept[:, : kept.shape[1]] = kept
+            arnoldi.unread = 0
+            self._projected.update(arnoldi)
+        agreement.reach()

@@ -1,7 +1,5 @@
-"""The entry point of GMRES: its arguments, and the result."""
+"""The entry point of GMRES: its arguments, checked and agreed on."""
 
-from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,16 +11,15 @@ from bgs_mpi.calls.prologue import library_call
 from bgs_mpi.calls.rounding import rounding_facts
 from bgs_mpi.comm import Communicator
 from bgs_mpi.errors import InputError
-from bgs_mpi.kernels import kernels_for
-from bgs_mpi.krylov.restarts import Controls, RestartedGMRES
+from bgs_mpi.krylov.inputs import connect, finite_columns
+from bgs_mpi.krylov.progress import Callback
+from bgs_mpi.krylov.restarts import Options
 from bgs_mpi.krylov.result import GMRESResult
+from bgs_mpi.krylov.solve import Problem, Solve
 from bgs_mpi.methods import METHODS
 from bgs_mpi.operators import ComplexResult, Faults, Given
-from bgs_mpi.panel import Panel, allocate
 
 LEAST_DEFAULT_MAXITER = 10_000
-# A huge `restart` means "never", not "reserve that much": beyond this many iterations the panel grows as needed.
-RESERVED_ITERATIONS = 200
 
 
 def gmres(
@@ -37,88 +34,135 @@ def gmres(
     maxiter: int | None = None,
     step: int = 1,
     method: str = "auto",
+    flexible: bool = False,
+    nullspace: ArrayLike | None = None,
     comm: Any = None,
-    callback: Callable[[int, np.ndarray], object] | None = None,
+    callback: Callback | None = None,
 ) -> GMRESResult:
     """Solve Ax = b by restarted block GMRES, in double precision. Collective.
 
-    A, M: this rank's rows of a sparse or dense matrix, or a function or LinearOperator that maps local blocks to
-        local blocks. M approximates the inverse of A, and is applied on the right.
-    b, x0: this rank's rows of one vector, or of several columns.
-    rtol, atol: a column has converged when ‖b − Ax‖ ≤ max(rtol‖b‖, atol). Each is a number, or one per column.
-    restart, maxiter: Krylov dimensions per right-hand side, in a cycle and in all. By default maxiter is ten times
-        the order of A, and at least 10,000.
-    step: products per synchronization. Above 1, several right-hand sides are solved in turn.
-    callback: called on every rank as callback(iteration, residuals), with the estimates of `history`.
+    Parameters
+    ----------
+    A : Operator, sparse or dense matrix, function or LinearOperator
+        This rank's rows of a square matrix, or a map from local blocks to local blocks.
+    b : array_like
+        This rank's rows of one vector, or of several columns.
+    x0 : array_like, optional
+        A first guess, shaped like b.
+    M : optional
+        An approximate inverse of A, in any of the same forms. It is applied on the right.
+    rtol, atol : float, or one per column
+        A column has converged when ‖b − Ax‖ ≤ max(rtol‖b‖, atol).
+    restart, maxiter : int
+        Krylov dimensions per right-hand side, in a cycle and in all. By default maxiter is ten times the order
+        of A, and at least 10,000.
+    step : int
+        Products per synchronization. Above 1, several right-hand sides are solved in turn.
+    method : str
+        The block Gram-Schmidt scheme, as for `qr`.
+    flexible : bool
+        Allow an M that changes, or is itself an iteration. It takes twice the memory, and needs step 1.
+    nullspace : array_like, optional
+        This rank's rows of vectors that A maps to zero. x is left free of them.
+    comm : mpi4py intracommunicator, optional
+        COMM_WORLD by default.
+    callback : function, optional
+        Called as callback(iteration, residuals), with the estimates of `history`. If it raises StopIteration on
+        any rank, the solve ends on all.
+
+    Returns
+    -------
+    GMRESResult
+        Look at its `converged`: a failure to converge is not an error.
+
+    Raises
+    ------
+    InputError
+        If an argument is unusable, ranks disagree, or A or M gives a wrong shape or NaN.
+    Error
+        If A, M or the callback raises on some rank.
+
+    Examples
+    --------
+    >>> rows = bgs.local_rows(100)
+    >>> A = np.diag(np.arange(1.0, 101))[rows]
+    >>> bgs.gmres(A, np.ones(100)[rows], step=5).converged
+    True
     """
     communicator = Communicator(comm)
     with library_call(communicator):
+        faults = Faults(communicator)
         with Agreement(communicator) as agreement:
-            B = _vectors(b, "b")
-            guess = None if x0 is None else _vectors(x0, "x0")
+            B = finite_columns(b, "b")
+            guess = None if x0 is None else finite_columns(x0, "x0")
             if guess is not None and guess.shape != B.shape:
                 raise InputError(f"x0 has {guess.shape} rows and columns, but b has {B.shape}")
+            null_vectors = None if nullspace is None else finite_columns(nullspace, "nullspace")
+            if null_vectors is not None and len(null_vectors) != len(B):
+                raise InputError(f"nullspace has {len(null_vectors)} rows, but b has {len(B)}; its vectors are columns")
             if callback is not None and not callable(callback):
                 raise InputError(f"callback must be callable, not {callback!r}")
-            given_A, given_M = Given(A, "A", len(B)), None if M is None else Given(M, "M", len(B))
-            relative, absolute = _tolerances(rtol, "rtol", B.shape[1]), _tolerances(atol, "atol", B.shape[1])
-            restart, step = arguments.count(restart, "restart", 1), arguments.count(step, "step", 1)
+            if not isinstance(flexible, bool | np.bool_):
+                raise InputError(f"flexible must be True or False, not {flexible!r}")
+            given = [Given(A, "A", len(B)), *([] if M is None else [Given(M, "M", len(B))])]
+            options = Options(
+                arguments.count(restart, "restart", 1),
+                arguments.count(step, "step", 1),
+                arguments.choice(method, "method", METHODS),
+                bool(flexible),
+            )
             maxiter = None if maxiter is None else arguments.count(maxiter, "maxiter", 0)
-            method = arguments.choice(method, "method", METHODS)
-            is_complex = any(given.is_complex for given in (given_A, given_M) if given is not None)
-            is_complex |= any(vectors.dtype.kind == "c" for vectors in (B, guess) if vectors is not None)
+            problem = Problem(
+                B,
+                guess,
+                null_vectors if null_vectors is not None and null_vectors.shape[1] else None,
+                _tolerances(rtol, "rtol", B.shape[1]),
+                _tolerances(atol, "atol", B.shape[1]),
+                callback,
+                options,
+            )
+            is_complex = any(each.is_complex for each in given) or any(
+                block is not None and block.dtype.kind == "c" for block in (B, guess, null_vectors)
+            )
+            agreement.rows = len(B)
             agreement.facts = {
                 "the number of right-hand sides": B.shape[1],
-                "A": given_A.describe(),
-                "M": given_M and given_M.describe(),
+                "A": given[0].describe(),
+                "M": None if M is None else given[1].describe(),
                 "whether x0 is given": guess is not None,
+                "the number of vectors in nullspace": 0 if null_vectors is None else null_vectors.shape[1],
                 "whether the problem is complex": is_complex,
-                "rtol": relative.tolist(),
-                "atol": absolute.tolist(),
-                "restart": restart,
+                "rtol": problem.rtol,
+                "atol": problem.atol,
                 "maxiter": maxiter,
-                "step": step,
-                "method": method,
+                **options._asdict(),
                 **rounding_facts(),
             }
-            groups = np.arange(B.shape[1]).reshape((1, -1) if step == 1 else (-1, 1))
-            capacity = (min(restart, RESERVED_ITERATIONS) + 1) * groups.shape[1]
-            V = _panel(len(B), capacity, complex if is_complex else float, communicator)
+            solve = Solve(problem, np.dtype(complex if is_complex else float), faults)
         agreement.reach()
-        communicator.stats.backend = V.kernels.name
 
-        starts = np.cumsum([0, *communicator.allgather(len(B))])
-        faults = Faults(communicator)
-        operator = given_A.connect(starts, communicator, faults)
-        preconditioner = None if given_M is None else given_M.connect(starts, communicator, faults)
-        maxiter = max(LEAST_DEFAULT_MAXITER, 10 * int(starts[-1])) if maxiter is None else maxiter
-        controls = Controls(relative, absolute, restart, maxiter, min(step, restart), method, callback)
+        operators = connect(given, len(B), faults)
+        maxiter = max(LEAST_DEFAULT_MAXITER, 10 * agreement.rows) if maxiter is None else maxiter
         try:
-            result = RestartedGMRES(V, operator, preconditioner, controls, faults).solve(B, guess, groups)
+            return solve.run(maxiter, np.ndim(b) == 1, *operators)
         except ComplexResult:
-            faults.first, V = None, _panel(len(B), capacity, complex, communicator)
-            result = RestartedGMRES(V, operator, preconditioner, controls, faults).solve(B, guess, groups)
-    return replace(result, x=result.x[:, 0]) if np.ndim(b) == 1 else result
+            faults.first, faults.stop_asked = None, False
+            del solve
+        with faults.agreement() as agreement:
+            solve = Solve(problem, np.dtype(complex), faults)
+        agreement.reach()
+        return solve.run(maxiter, np.ndim(b) == 1, *operators)
 
 
-def _panel(rows: int, capacity: int, number: type, comm: Communicator) -> Panel:
-    dtype = np.dtype(number)
-    return Panel(allocate(rows, capacity, dtype), comm, kernels_for("native", dtype))
-
-
-def _vectors(value: Any, name: str) -> np.ndarray:
-    columns = arguments.as_matrix(value, name, vector_is_column=True)
-    if columns.shape[1] == 0:
-        raise InputError(f"{name} has no columns")
-    arguments.require_finite(np.where(np.isfinite(columns).all(axis=0), 0, np.inf), name)
-    return columns
-
-
-def _tolerances(value: Any, name: str, columns: int) -> np.ndarray:
+def _tolerances(value: Any, name: str, columns: int) -> list[float]:
     try:
-        values = np.broadcast_to(np.asarray(value).astype(float, casting="same_kind"), (columns,))
+        values = (
+            [value] * columns
+            if type(value) is float
+            else np.broadcast_to(np.asarray(value).astype(float, casting="same_kind"), (columns,)).tolist()
+        )
     except (TypeError, ValueError):
         raise InputError(f"{name} must be a number, or one for each of the {columns} columns, not {value!r}") from None
-    if not (np.isfinite(values) & (values >= 0)).all():
-        raise InputError(f"{name} must be finite and not negative, not {value!r}")
+    if not all(tolerance >= 0 for tolerance in values):
+        raise InputError(f"{name} must be zero or more, not {value!r}")
     return values

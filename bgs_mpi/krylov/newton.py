@@ -1,78 +1,100 @@
-"""The Newton basis of s-step GMRES: k₀, k₁ = (A − θ₁)k₀ / γ, k₂ = (A − θ₂)k₁ / γ, ..."""
+"""The Newton basis of s-step GMRES, k₁ = (A − θ₁)k₀ / γ, k₂ = (A − θ₂)k₁ / γ, ..., and how far to take it."""
 
 import math
 
 import numpy as np
-from scipy.linalg import eigvals, get_blas_funcs, solve_triangular
+from scipy.linalg import get_lapack_funcs
 
 from bgs_mpi.operators import LinearMap
 
-
-def power_of_two_near(size: float) -> float:
-    return math.ldexp(0.5, math.frexp(size)[1]) if size > 0 else 1.0
+# While there are fewer Ritz values than shifts, each is used up to this many times.
+REPEATS = 4
+# Synchronizations that long steps may waste, beyond those that they have saved.
+ALLOWANCE = 3
 
 
 def leja_order(points: np.ndarray, count: int, conjugate_pairs: bool) -> list[complex]:
     """At least `count` of the points, each as far as can be from those before. They repeat if there are too few."""
-    candidates = points[points.imag >= 0] if conjugate_pairs else points
+    candidates = [complex(point) for point in points.tolist() if point.imag >= 0 or not conjugate_pairs]
+    products = [1.0] * len(candidates)
     ordered: list[complex] = []
-    log_distance = np.zeros(len(candidates))
-    best = np.argmax(np.abs(candidates))
-    while len(ordered) < count and log_distance[best] > -np.inf:
-        point = complex(candidates[best])
+    point = max(candidates, key=abs)
+    while len(ordered) < count:
         for chosen in (point, point.conjugate()) if conjugate_pairs and point.imag else (point,):
             ordered.append(chosen)
-            with np.errstate(divide="ignore"):
-                log_distance += np.log(np.abs(candidates - chosen))
-        best = np.argmax(log_distance)
+            most = max(products) or 1.0
+            products = [so_far / most * abs(other - chosen) for so_far, other in zip(products, candidates, strict=True)]
+        if not max(products) > 0:
+            break
+        point = candidates[products.index(max(products))]
     return ordered * math.ceil(count / len(ordered))
 
 
 class NewtonBasis:
-    """Holds the shifts and the step length from one cycle, and one right-hand side, to the next."""
+    """The shifts θ are Ritz values in Leja order. They serve all cycles and right-hand sides of one operator."""
 
-    def __init__(self, step: int) -> None:
-        self.longest = self.step = step
-        self._shifts: list[complex] = []
-        self._scale = 1.0
-        self._learned_from = 0
+    def __init__(self, longest: int) -> None:
+        self._longest = longest
+        self.learned_from = 0
+        """The dimension of the space whose Ritz values these are."""
+        self._B = np.empty((0, 3))
+        self._recurrence: list[tuple[complex, float, float]] = []
 
-    def length(self) -> int:
-        """The next step. Until there are enough Ritz values it is short, so it doubles up from 1."""
-        return max(1, min(self.step, self._learned_from))
+    def learn(self, hessenberg: np.ndarray) -> None:
+        """Take the shifts from a square matrix that represents A on a Krylov space."""
+        size, real = float(np.abs(hessenberg).max()), hessenberg.dtype.kind != "c"
+        if not 1e-300 < size < 1e300:
+            return
+        H = hessenberg / size
+        *parts, _, _, failed = get_lapack_funcs("geev", dtype=H.dtype)(H, compute_vl=False, compute_vr=False)
+        if failed:
+            return
+        shifts = leja_order(parts[0] + 1j * parts[1] if real else parts[0], self._longest, real)[: self._longest]
+        # This γ keeps the vectors near norm 1, which a function that takes finite differences needs.
+        np.fill_diagonal(H, 0)
+        gamma = float(np.abs(H).max()) or 1.0
+        # For the second of a conjugate pair, (A − θ)(A − θ̄) = (A − Re θ)² + (Im θ)² keeps all vectors real.
+        bands = [
+            (
+                -(shift.imag**2) / gamma * size if real and shift.imag < 0 else 0.0,
+                (shift.real if real else shift) * size,
+            )
+            for shift in shifts
+        ]
+        self._B = np.array([(weight, shift, gamma * size) for weight, shift in bands], H.dtype)
+        self._recurrence = [(shift, 1 / (gamma * size), weight) for weight, shift in bands]
+        self.learned_from = len(H)
 
-    def wants_to_learn(self, dimension: int, cycle_ends: bool) -> bool:
-        return (
-            self.longest > 1 and dimension > self._learned_from and (cycle_ends or dimension >= 2 * self._learned_from)
-        )
+    def generate(self, A: LinearMap, start: np.ndarray, out: np.ndarray) -> np.ndarray:
+        """Fill `out` with k₁ … k_s from k₀ = start. Returns rows (w, θ, γ), with A kᵢ = w kᵢ₋₁ + θ kᵢ + γ kᵢ₊₁."""
+        previous, current = None, start
+        for i in range(out.shape[1]):
+            shift, scale, weight = self._recurrence[i]
+            following = out[:, i : i + 1]
+            A.apply_shifted(current, following, shift, scale, previous if weight else None, weight)
+            previous, current = current, following
+        return self._B
 
-    def learn(self, Z: np.ndarray, AZ: np.ndarray, unit: float) -> None:
-        """Take the Ritz values as shifts, given the coordinates of the search directions and of their products."""
-        dimension = Z.shape[1]
-        if len(Z) < dimension or not Z.diagonal().all():
-            return  # a named method has lost the basis
-        hessenberg = solve_triangular(Z[:dimension], AZ.T, trans="T", check_finite=False).T
-        ritz_values = eigvals(hessenberg[:dimension])
-        self._shifts = [unit * shift for shift in leja_order(ritz_values, self.longest, Z.dtype.kind != "c")]
-        self._scale = unit * power_of_two_near(np.abs(hessenberg).max())
-        self._learned_from = dimension
 
-    def generate(self, operator: LinearMap, start: np.ndarray, out: np.ndarray) -> np.ndarray:
-        """Fill `out` with k₁ … k_s from k₀ = start. Returns B, with A [k₀ … k_{s−1}] = [k₀ … k_s] B."""
-        s, scale, real = out.shape[1], self._scale, out.dtype.kind != "c"
-        if abs(math.log2(scale)) * s < 100:
-            scale = 1.0  # γ only keeps the powers in range, and costs a pass over each
-        vectors = [start, *(out[:, i : i + 1] for i in range(s))]
-        axpy = get_blas_funcs("axpy", dtype=out.dtype)
-        B = np.zeros((s + 1, s), out.dtype)
-        for i, shift in enumerate(self._shifts[:s]):
-            B[i + 1, i], B[i, i] = scale, shift.real if real else shift
-            if real and shift.imag < 0:
-                # The second of a conjugate pair: (A − θ)(A − θ̄) = (A − Re θ)² + (Im θ)² stays real.
-                B[i - 1, i] = -shift.imag * (shift.imag / scale)
-            operator.apply(vectors[i], vectors[i + 1])
-            for j in np.flatnonzero(B[: i + 1, i]) if len(out) else ():
-                axpy(vectors[j][:, 0], out[:, i], a=-B[j, i])
-            if scale != 1:
-                vectors[i + 1] *= 1 / scale
-        return B
+class StepLength:
+    """How many products to take before the next synchronization, in one solve."""
+
+    def __init__(self, longest: int) -> None:
+        self.longest = longest
+        self.was_cut = False
+        """Whether a step was cut since the caller last cleared this."""
+        self._next = longest
+        self._credit = ALLOWANCE
+
+    def choose(self, newton: NewtonBasis, room: int) -> int:
+        return max(1, min(self._next, self.longest, REPEATS * newton.learned_from, room))
+
+    def observe(self, taken: int, kept: int) -> None:
+        """A step costs one synchronization however much of it is kept, so a cut only wastes products."""
+        self._credit += kept - 1
+        if self._credit <= 0:
+            self.longest = 1
+        if kept < taken:
+            self._next, self.was_cut = kept, True
+        elif taken >= self._next:
+            self._next = min(self.longest, taken + 1 + taken // 2)

@@ -1,141 +1,153 @@
 """The outer loop of GMRES: cycles, with the true residual recomputed and judged after each."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from functools import partial
+import math
+from typing import NamedTuple, Protocol
 
 import numpy as np
-import scipy.linalg
 
+from bgs_mpi.comm import Communicator
 from bgs_mpi.errors import InputError
 from bgs_mpi.krylov.cycle import Cycle
-from bgs_mpi.krylov.newton import NewtonBasis
-from bgs_mpi.krylov.result import GMRESResult, Reason
-from bgs_mpi.methods import METHODS, Auto
-from bgs_mpi.methods.intra import householder
-from bgs_mpi.methods.method import Settings
-from bgs_mpi.methods.stream import Stream
-from bgs_mpi.operators import Faults, LinearMap, Preconditioned, product
-from bgs_mpi.panel import Panel
+from bgs_mpi.krylov.iterates import Iterates, Projection
+from bgs_mpi.krylov.newton import StepLength
+from bgs_mpi.krylov.result import Reason
+from bgs_mpi.operators import Faults, LinearMap
 
+# Residual norms that differ by less than this share are the same.
 LEAST_GAIN = 1e-10
-# Below this, a cycle's estimate goes on falling but the true residual cannot follow.
-DEEPEST_REDUCTION = 1e-17
-SPREAD = 2.0**600
+# Cycles that may make things worse before the best iterate has to improve again.
+PATIENCE = 5
 
 
-@dataclass(frozen=True)
-class Controls:
-    rtol: np.ndarray
-    atol: np.ndarray
+class Options(NamedTuple):
     restart: int
-    maxiter: int
     step: int
     method: str
-    callback: Callable[[int, np.ndarray], object] | None
+    flexible: bool
 
 
-class RestartedGMRES:
-    """Collective throughout."""
+class Monitor(Protocol):
+    """Follows a solve and decides when it has converged, alike on all ranks. Norms are absolute, one per column."""
 
-    def __init__(self, V: Panel, A: LinearMap, M: LinearMap | None, controls: Controls, faults: Faults) -> None:
-        self._V, self._A, self._M, self._controls, self._faults = V, A, M, controls, faults
-        self._operator = A if M is None else Preconditioned(A, M)
-        self._newton = NewtonBasis(controls.step)
-        settings = Settings(householder, drop=True)
-        self._stream, self._rescue = Stream(METHODS[controls.method](V, settings)), Stream(Auto(V, settings))
-        self._cycles = 0
+    def targets(self, b_norms: list[float]) -> list[float]:
+        """The norms to aim for. A column that has reached its own gets no more directions while others have not."""
 
-    def solve(self, b: np.ndarray, guess: np.ndarray | None, groups: np.ndarray) -> GMRESResult:
-        """Each row of `groups` lists columns of b that are solved for together."""
-        self._start(np.asfortranarray(b, self._V.dtype), guess)
-        reasons = [self._solve_together(columns) for columns in groups]
-        reason = next((reason for reason in reasons if reason is not Reason.CONVERGED), Reason.CONVERGED)
-        length = max(map(len, self._histories))
-        return GMRESResult(
-            x=self._x,
-            converged=reason is Reason.CONVERGED,
-            reason=reason,
-            iterations=length - 1,
-            cycles=self._cycles,
-            residuals=self._norms / self._b_norms,
-            history=np.array([column + column[-1:] * (length - len(column)) for column in self._histories]).T,
-            stats=self._V.comm.stats,
-        )
+    def judge(self, iteration: int, norms: list[float], recomputed: bool) -> bool:
+        """Whether these norms will do. For estimates, that ends the cycle, and for recomputed norms the solve.
 
-    def _start(self, b: np.ndarray, guess: np.ndarray | None) -> None:
-        self._b = b
-        self._x = np.zeros_like(b, order="F") if guess is None else np.array(guess, b.dtype, order="F")
-        self._r = b.copy(order="F") if guess is None else np.asfortranarray(b - product(self._A, self._x))
-        b_norms, self._norms = np.split(self._global_norms([*b.T, *self._r.T]), 2)
-        zero = b_norms == 0
-        self._x[:, zero] = self._norms[zero] = 0
-        self._b_norms = np.where(zero, 1, b_norms)
-        self._targets = np.maximum(self._controls.rtol * b_norms, self._controls.atol)
-        self._histories = [[residual] for residual in (self._norms / self._b_norms).tolist()]
-
-    def _solve_together(self, columns: np.ndarray) -> Reason:
-        controls, newton = self._controls, self._newton
-        iterations, stuck = 0, None
-        while len(active := columns[self._norms[columns] > self._targets[columns]]):
-            if iterations >= controls.maxiter:
-                return Reason.MAXITER
-            if stuck:
-                return stuck
-            budget = min(controls.restart, controls.maxiter - iterations)
-            cycle, correction = self._cycle(self._stream, active, budget)
-            if cycle.broke_down and not cycle.iterations:
-                # Dependent residuals, or an invariant subspace at once: the end of the road for a Cholesky method.
-                cycle, correction = self._cycle(self._rescue, active, budget)
-            iterations += cycle.iterations
-            self._cycles += 1
-            reductions = self._try(active, correction)
-            if newton.longest > 1 and (reductions > np.sqrt(cycle.estimates) + LEAST_GAIN).any():
-                newton.longest //= 2  # the basis kept less than half of the digits that it promised
-            elif not (reductions < 1 - LEAST_GAIN).any():
-                stuck = Reason.BREAKDOWN if cycle.broke_down else Reason.STAGNATION
-            newton.step = min(newton.longest, 2 * newton.step)
-        return Reason.CONVERGED
-
-    def _cycle(self, stream: Stream, active: np.ndarray, budget: int) -> tuple[Cycle, np.ndarray]:
-        cycle, norms = Cycle(stream, self._operator, self._newton, self._faults), self._norms[active]
-        r = _columns(self._r, active) / norms
-        targets = np.maximum(self._targets[active] / norms, DEEPEST_REDUCTION)
-        correction = cycle.run(r, targets, budget, partial(self._report, active))
-        correction *= norms
-        return cycle, correction
-
-    def _report(self, active: np.ndarray, reductions: np.ndarray) -> None:
-        residuals = self._norms / self._b_norms
-        residuals[active] *= reductions
-        for j in active:
-            self._histories[j].append(float(residuals[j]))
-        if self._controls.callback is not None and self._faults.first is None:
-            self._faults.call("the callback", self._controls.callback, len(self._histories[active[0]]) - 1, residuals)
-
-    def _try(self, active: np.ndarray, correction: np.ndarray) -> np.ndarray:
-        """Keep the correction in the columns that it does not make worse. Returns the new norms over the old."""
-        x = correction if self._M is None else product(self._M, correction)
-        x += _columns(self._x, active)
-        r = product(self._A, x)
-        np.subtract(_columns(self._b, active), r, out=r)
-        norms, before = self._global_norms(r.T), self._norms[active]
-        for i, j in enumerate(active):
-            if norms[i] <= before[i]:
-                self._x[:, j], self._r[:, j], self._norms[j] = x[:, i], r[:, i], norms[i]
-            self._histories[j][-1] = float(self._norms[j] / self._b_norms[j])
-        return norms / before
-
-    def _global_norms(self, columns: Iterable[np.ndarray]) -> np.ndarray:
-        """One synchronization, which also tells of faults. Squares travel at three scales, of which one is in range."""
-        local = np.array([scipy.linalg.norm(column, check_finite=False) if len(column) else 0.0 for column in columns])
-        self._faults.agreement().ride()
-        small, plain, large = np.sqrt(self._V.comm.sum(np.array([local * SPREAD, local, local / SPREAD]) ** 2))
-        norms = np.where(plain < 1e-120, small / SPREAD, np.where(plain > 1e120, large * SPREAD, plain))
-        if not np.isfinite(norms).all():
-            raise InputError("the norm of b, or of the residual, overflows: scale the problem so that b and x fit")
-        return norms
+        Recomputed norms come for iteration 0, and once more for the last iteration of each cycle.
+        """
 
 
-def _columns(block: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    return block if len(chosen) == block.shape[1] else block.T[chosen].T
+class Outcome(NamedTuple):
+    reason: Reason
+    iterations: int
+    cycles: int
+    norms: list[float]
+    """Of the true residuals of x."""
+    misled: bool
+    """Whether some cycle gained less than half of the digits that it estimated."""
+
+
+class Solver:
+    """Restarted GMRES for `sides` right-hand sides at once, with a workspace that serves any number of solves.
+
+    The constructor allocates all of it, and belongs inside an Agreement. Only solve() and iterate() are collective.
+    """
+
+    def __init__(
+        self, rows: int, sides: int, dtype: np.dtype, options: Options, comm: Communicator, faults: Faults
+    ) -> None:
+        restart, step, method, flexible = options
+        if flexible and step > 1:
+            raise InputError(
+                f"flexible GMRES needs step 1, not {step}: a longer step relies on M being one linear operator"
+            )
+        assert comm is faults.comm and (step == 1 or sides == 1)
+        self._restart, self._step, self._faults = restart, min(step, restart), faults
+        self._iterates = Iterates(rows, sides, np.dtype(dtype), faults)
+        self._cycle = Cycle(self._iterates.scratch, restart, self._step, method, flexible, faults)
+        self._active: list[int] = []
+        self._in_cycle = False
+
+    def use(self, A: LinearMap, M: LinearMap | None, project: Projection | None = None) -> None:
+        """Solve with these operators from now on. `project` takes the null space out of a block, in place."""
+        self._iterates.use(A, project)
+        self._cycle.use(A, M)
+
+    def solve(self, b: np.ndarray, x: np.ndarray, monitor: Monitor, maxiter: int, x_is_zero: bool) -> Outcome:
+        """Improve x in place. Without convergence it ends as the best iterate of each column."""
+        self._faults.stop_asked = self._faults.stop_agreed = False
+        try:
+            return self._restarts(monitor, monitor.targets(self._iterates.start(b, x, x_is_zero)), maxiter)
+        finally:
+            self._iterates.release()
+
+    def iterate(self, out: np.ndarray) -> None:
+        """From within Monitor.judge: write the iterate that is being judged to `out`."""
+        self._iterates.copy_latest(out)
+        if self._in_cycle:
+            out[:, self._active] = self._iterates.corrected(self._cycle, self._cycle.minimizers()[0].Y, self._active)
+
+    def _restarts(self, monitor: Monitor, targets: list[float], maxiter: int) -> Outcome:
+        iterates, cycle, length = self._iterates, self._cycle, StepLength(self._step)
+        iterations = cycles = setbacks = 0
+        misled, stuck = False, None
+        while True:
+            norms = iterates.norms
+            converged = monitor.judge(iterations, norms.copy(), True) or not any(norms)
+            for j, norm in enumerate(norms):
+                if converged or norm <= targets[j]:
+                    iterates.accept(j)
+            reason = (
+                Reason.CONVERGED if converged
+                else Reason.STOPPED if self._faults.stop_agreed
+                else Reason.MAXITER if iterations >= maxiter
+                else stuck
+            )  # fmt: skip
+            if reason is not None:
+                return Outcome(reason, iterations, cycles, iterates.best_norms, misled)
+
+            active = [j for j, norm in enumerate(norms) if norm > targets[j]] or [j for j, n in enumerate(norms) if n]
+            before = [norms[j] for j in active]
+            self._run_cycle(active, targets, iterations, min(self._restart, maxiter - iterations), length, monitor)
+            iterations, cycles = iterations + cycle.iterations, cycles + 1
+            bold, cautious = cycle.minimizers()
+            improved = cautious is not None and iterates.consider(cycle, cautious, active, go_on=False)
+            improved |= iterates.consider(cycle, bold, active, go_on=True)
+
+            actual = [iterates.norms[j] / norm for j, norm in zip(active, before, strict=True)]
+            promised = [estimate / norm for estimate, norm in zip(bold.estimates, before, strict=True)]
+            fell_short = any(got > math.sqrt(hoped) + LEAST_GAIN for got, hoped in zip(actual, promised, strict=True))
+            gained = min(actual) < 1 - LEAST_GAIN
+            misled |= fell_short
+            if cycle.took_long_steps and (fell_short or cycle.broke_down):
+                length.longest = length.longest // 2 if gained else 1
+                if not gained:
+                    iterates.return_to_best(active)
+            elif gained:
+                setbacks = 0 if improved else setbacks
+            else:
+                # A cycle that neither promised nor changed anything would only be repeated.
+                setbacks += 1 if fell_short else PATIENCE + 1
+                if setbacks > PATIENCE:
+                    stuck = Reason.BREAKDOWN if cycle.broke_down else Reason.STAGNATION
+
+    def _run_cycle(
+        self, active: list[int], targets: list[float], done: int, budget: int, length: StepLength, monitor: Monitor
+    ) -> None:
+        cycle, norms = self._cycle, self._iterates.norms
+
+        def is_enough(estimates: list[float]) -> bool:
+            if len(estimates) < len(norms):
+                of_active, estimates = estimates, norms.copy()
+                for j, estimate in zip(active, of_active, strict=True):
+                    estimates[j] = estimate
+            return monitor.judge(done + cycle.iterations, estimates, False)
+
+        self._active, self._in_cycle = active, True
+        try:
+            sizes, aims = [norms[j] for j in active], [targets[j] for j in active]
+            cycle.run(self._iterates.residuals(active), sizes, aims, budget, length, is_enough, is_first=not done)
+        finally:
+            self._in_cycle = False

@@ -14,9 +14,11 @@ class Reason(Enum):
     CONVERGED = "converged"
     MAXITER = "maxiter"
     STAGNATION = "stagnation"
-    """A whole restart cycle left every unconverged residual as it was."""
+    """Restart cycles no longer improve any unconverged residual."""
     BREAKDOWN = "breakdown"
     """The same, in a cycle that ended early because the named method broke down."""
+    STOPPED = "stopped"
+    """The callback raised StopIteration."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,3 +37,5 @@ class GMRESResult:
     history: np.ndarray
     """The same after 0, 1, ... iterations, a row each: estimated within a cycle, and recomputed at its end."""
     stats: Stats
+    diagnosis: str = ""
+    """The likely cause of a failure to converge, if one was found."""

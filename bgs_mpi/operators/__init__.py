@@ -1,6 +1,6 @@
 """Matrices of rows and the caller's functions, in one form."""
 
-from bgs_mpi.operators.faults import Faults
+from bgs_mpi.operators.faults import Faults, Stopped
 from bgs_mpi.operators.function import ComplexResult, Function
 from bgs_mpi.operators.given import Given
 from bgs_mpi.operators.linear_map import LinearMap, Preconditioned, product
@@ -14,6 +14,7 @@ __all__ = [
     "LinearMap",
     "Operator",
     "Preconditioned",
+    "Stopped",
     "operator_of",
     "product",
 ]

@@ -9,12 +9,21 @@ from bgs_mpi.comm import Communicator
 from bgs_mpi.errors import Error
 
 
+class Stopped(Error):
+    """Raised on all ranks by the reduction that brings word of a callback's StopIteration."""
+
+
 class Faults:
     """Holds the first failure of the caller's code on this rank, until the next reduction can tell all ranks."""
 
     def __init__(self, comm: Communicator) -> None:
-        self._comm = comm
+        self.comm = comm
         self.first: Error | None = None
+        self.stop_asked = False
+        """Whether this rank's callback has raised StopIteration."""
+        self.stop_agreed = False
+        """Whether all ranks know that one has."""
+        self._agreement = Agreement(comm)
 
     def call(self, name: str, function: Callable[..., Any], *values: Any) -> Any:
         try:
@@ -25,7 +34,22 @@ class Faults:
             self.first = self.first or error
             return None
 
+    def notify(self, callback: Callable[..., Any], *values: Any) -> None:
+        """Call a callback, which may ask to stop. After that, or after any fault, it is left in peace."""
+        if self.first is None and not self.stop_asked:
+            self.stop_asked = bool(self.call("the callback", _asks_to_stop, callback, *values))
+
     def agreement(self) -> Agreement:
-        agreement = Agreement(self._comm)
-        agreement.problem = self.first
+        """One that tells of a fault, or else of a wish to stop. It is the same object every time."""
+        agreement = self._agreement
+        agreement.votes = 0.0
+        agreement.problem = self.first or (Stopped("the callback asked to stop") if self.stop_asked else None)
         return agreement
+
+
+def _asks_to_stop(callback: Callable[..., Any], *values: Any) -> bool:
+    try:
+        callback(*values)
+    except StopIteration:
+        return True
+    return False

@@ -48,15 +48,15 @@ class LinearMap(ABC):
 
 
 class Preconditioned(LinearMap):
-    """The product AM."""
+    """The product AM. `workspace` has room for M's result on the widest block."""
 
-    def __init__(self, A: LinearMap, M: LinearMap) -> None:
+    def __init__(self, A: LinearMap, M: LinearMap, workspace: np.ndarray) -> None:
         self._A, self._M = A, M
-        self._between = np.empty((0, 0))
+        self._workspace = self._between = workspace
 
     def _precondition(self, X: np.ndarray) -> np.ndarray:
-        if self._between.shape != X.shape or self._between.dtype != X.dtype:
-            self._between = np.empty(X.shape, X.dtype, order="F")
+        if self._between.shape != X.shape:
+            self._between = self._workspace[:, : X.shape[1]]
         self._M.apply(X, self._between)
         return self._between
 
