@@ -71,7 +71,9 @@ def from_files(folder: Path) -> Iterator[System]:
         sides = {"A·1": A @ np.ones(A.shape[0]), "random": np.random.default_rng(0).standard_normal(A.shape[0])}
         for name in ("plain", "ilu"):
             M = preconditioner(A, name)
-            yield from (System(f"{file}, {side}, {name}", A, b.astype(A.dtype), M, 1e-8, 60) for side, b in sides.items())
+            yield from (
+                System(f"{file}, {side}, {name}", A, b.astype(A.dtype), M, 1e-8, 60) for side, b in sides.items()
+            )
 
 
 def residual(system: System, x: np.ndarray) -> float:
