@@ -48,10 +48,11 @@ elseif(CMAKE_SYSTEM_PROCESSOR MATCHES "^(aarch64|arm64)$")
   list(APPEND INSTRUCTION_SETS neon)
 endif()
 
-set(KERNELS sweep.c plan.c mirror.c products.c updates.c extended_gram.c extended_products.c extended_solve.c columns.c)
+set(KERNELS sweep.c plan.c queue.c mirror.c products.c updates.c extended_gram.c extended_products.c extended_solve.c
+  columns.c small.c)
 foreach(isa ${INSTRUCTION_SETS})
   string(TOUPPER ${isa} ISA)
-  add_kernel_library(${isa}_double ${KERNELS} small.c)
+  add_kernel_library(${isa}_double ${KERNELS} small_extended.c)
   add_kernel_library(${isa}_single ${KERNELS})
   target_compile_definitions(${isa}_double PRIVATE ISA_${ISA} SINGLE=0)
   target_compile_definitions(${isa}_single PRIVATE ISA_${ISA} SINGLE=1)

@@ -1,6 +1,6 @@
 """QR factorization of a whole matrix."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,14 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bgs_mpi.calls import arguments
-from bgs_mpi.calls.agreement import Agreement, ScalingNeeded
-from bgs_mpi.calls.prologue import library_call
-from bgs_mpi.calls.rounding import rounding_facts
-from bgs_mpi.comm import Communicator
+from bgs_mpi.calls.prologue import public_call
 from bgs_mpi.kernels import BACKENDS, kernels_for
-from bgs_mpi.methods import METHODS, sketching
+from bgs_mpi.methods import METHODS
 from bgs_mpi.methods.intra import INTRA
-from bgs_mpi.methods.method import Method, Settings
+from bgs_mpi.methods.whole import Progress, orthogonalize
 from bgs_mpi.panel import Panel, allocate, scaling
 from bgs_mpi.panel.dependence import Span
 from bgs_mpi.stats import Stats
@@ -93,13 +90,12 @@ def factorize(
     check: bool = True,
     backend: str | None = None,
     tol: float | None = None,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Progress | None = None,
 ) -> QRResult:
     """qr, which also reports the columns done and their total to `progress`."""
-    communicator = Communicator(comm)
-    with library_call(communicator):
+    with public_call("qr", comm) as agreement:
         checking = True
-        with Agreement(communicator) as agreement:
+        with agreement:
             checking = bool(check)
             method = arguments.choice(method, "method", METHODS)
             intra = arguments.choice(intra, "intra", INTRA)
@@ -112,7 +108,7 @@ def factorize(
                 block_size = max(n, 1) if method == "auto" else NAMED_METHOD_BLOCK_SIZE
             s = min(arguments.count(block_size, "block_size", 1), max(n, 1))
             agreement.rows, agreement.least_rows = len(X), n
-            agreement.facts = {
+            agreement.facts |= {
                 "the number of columns": n,
                 "dtype": dtype.type.__name__,
                 "method": method,
@@ -121,12 +117,12 @@ def factorize(
                 "mode": mode,
                 "backend": backend_name,
                 "tol": tolerance,
-                **rounding_facts(),
             }
             kernels = kernels_for(backend_name, dtype)
             in_place = overwrite and X.dtype == dtype and X.flags.f_contiguous and X.flags.behaved
             V = X if in_place else allocate(len(X), n, dtype)
-            panel = Panel(V, communicator, kernels)
+            panel = Panel(V, agreement.comm, kernels)
+            panel.reserve(n, s)
             sizes = kernels.take(V, X)
             agreement.votes = scaling.votes(sizes)
             if checking:
@@ -134,36 +130,18 @@ def factorize(
 
         if checking:
             agreement.reach()
-        elif agreement.problem is not None:
-            raise agreement.problem
-        elif method == "auto":
-            with agreement:
-                arguments.require_finite(sizes, "X")
-            agreement.ride()
+        else:
+            agreement.skip()
+            if method == "auto":
+                with agreement:
+                    arguments.require_finite(sizes, "X")
+                agreement.ride()
 
-        communicator.stats.backend = kernels.name
-        sketch = checking and s == n and sketching.pays(agreement.rows, n, communicator.size)
-        settings = Settings(INTRA[intra], lone_block=s == n, sketch=sketch)
-        exponents = agreement.scale(V, sizes)
-        try:
-            _orthogonalize(METHODS[method](panel, settings), n, s, progress)
-        except ScalingNeeded:  # from the first reduction, so V is still X
-            exponents, panel = agreement.scale(V, sizes), Panel(V, communicator, kernels)
-            _orthogonalize(METHODS[method](panel, settings), n, s, progress)
-
+        agreement.comm.stats.backend = kernels.name
+        exponents = orthogonalize(panel, sizes, agreement, s, method, INTRA[intra], progress=progress)
         _, dependent = Span.empty(dtype).extended(panel.R, tolerance)
         R = scaling.restored(panel.R, exponents)
         if mode == "reduced":
             panel.finish()
     Q = V if mode == "reduced" else None
-    return QRResult(Q, R, n - len(dependent), dependent, method, s, communicator.stats)
-
-
-def _orthogonalize(method: Method, n: int, block_size: int, progress: Callable[[int, int], None] | None) -> None:
-    for start in range(0, n, block_size):
-        if progress:
-            progress(start, n)
-        method.push(method.V.admit(min(block_size, n - start)))
-    method.flush()
-    if progress:
-        progress(n, n)
+    return QRResult(Q, R, n - len(dependent), dependent, method, s, agreement.comm.stats)

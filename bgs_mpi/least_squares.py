@@ -19,7 +19,7 @@ from bgs_mpi.methods.intra import householder
 from bgs_mpi.methods.method import Settings
 from bgs_mpi.panel import Panel, allocate, scaling
 from bgs_mpi.panel.dependence import thresholds_of
-from bgs_mpi.stats import Recovery, Stats
+from bgs_mpi.stats import Stats
 
 # The normal equations err by about (uκ)², with scaled columns, and QR by at least uκ. Up to this eps·κ the former
 # is far smaller, and the pivots are accurate enough to judge the rank by.
@@ -70,10 +70,10 @@ def lstsq(A: ArrayLike, b: ArrayLike, *, comm: Any = None, tol: float | None = N
         exponents = agreement.scale(V, sizes)
 
         panel = Panel(V, communicator, kernels)
-        gram = panel.inner(range(n + sides), range(n + sides), extended=n + sides)
+        gram = panel.inner(range(n + sides), range(n + sides), extended=n + sides).copy()
         x, rank = _normal_equations(panel, gram, n, tolerance), n
         if x is None:
-            communicator.stats.recoveries.append(Recovery(0, "A is too ill-conditioned for the normal equations"))
+            communicator.record_recovery(0, "A is too ill-conditioned for the normal equations")
             x, rank = _least_norm_solution(panel, n, sides, tolerance, exponents[:n])
         residual_norms = np.ldexp(_residual_norms(panel.extended, gram, x), exponents[n:])
         scaling.scale(x, exponents[n:] - exponents[:n, None])
@@ -123,7 +123,7 @@ def _least_norm_solution(V: Panel, n: int, sides: int, tol: float, exponents: np
     spoiled = ~(excess <= np.maximum(1e3 * basic_excess, np.sqrt(V.eps) * norms[n:]))
     if spoiled.any():
         reason = "rounding would spoil the residual of the least-norm solution, so dependent columns got x = 0"
-        V.comm.stats.recoveries.append(Recovery(0, reason))
+        V.comm.record_recovery(0, reason)
     return np.where(spoiled, basic, x), rank
 
 

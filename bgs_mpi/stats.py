@@ -26,4 +26,7 @@ class Stats:
     exchanges: int = 0
     """Rounds of messages between neighbours, for sparse products. They are not global."""
     recoveries: list[Recovery] = field(default_factory=list)
+    """The latest ones: at least 500 of them, and at most 1,000."""
     backend: str = ""
+    omitted_recoveries: int = 0
+    """How many earlier recoveries have left the list."""

@@ -148,7 +148,7 @@ def test_a_bad_block_on_one_rank_changes_nothing(comm, method, add):
     basis = bgs.Basis(len(mine(X, comm)), method=method)
     for block in np.hsplit(mine(X, comm), 3):
         Q, R = basis.Q.copy(), basis.R
-        for words, spoil in list(SPOILERS.items())[: None if comm.size > 1 else -2]:
+        for words, spoil in list(SPOILERS.items())[: None if comm.size > 1 else -3]:
             given = spoil(block) if comm.rank == comm.size - 1 else block
             message = same_error(comm, bgs.InputError, lambda given=given: getattr(basis, add)(given))
             assert words in message

@@ -9,7 +9,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bgs_mpi.kernels import kernels_for
-from bgs_mpi.kernels.double_double import DoubleDouble
 from bgs_mpi.kernels.libraries import runnable_instruction_sets
 from bgs_mpi.kernels.native import NativeKernels
 
@@ -26,8 +25,16 @@ def kernels(request):
     return kernels_for(name, DOUBLE) if name in ("numpy", "qd") else NativeKernels(DOUBLE, name)
 
 
+def retyped(kernels, dtype):
+    return (
+        NativeKernels(np.dtype(dtype), kernels.isa)
+        if kernels.name == "native"
+        else kernels_for(kernels.name, np.dtype(dtype))
+    )
+
+
 def value(limbs):
-    return exact(limbs[..., 0]) + exact(limbs[..., 1])
+    return exact(limbs[:, :, 0, 0]) + exact(limbs[:, :, 0, 1])
 
 
 def size(rationals):
@@ -40,16 +47,30 @@ def cancelling(rows, columns):
     return np.asfortranarray((np.linalg.qr(X)[0] if rows >= columns else X) * np.logspace(-8, 8, columns))
 
 
+def store_of(kernels, V, R=None):
+    store = kernels.store()
+    store.attach(V, np.zeros((0, 0), V.dtype) if R is None else R)
+    return store
+
+
+def sweep(kernels, V, updates, left=NOTHING, right=NOTHING, extended=0):
+    store, message = store_of(kernels, V), np.empty(4 * len(left) * len(right))
+    for update in updates:
+        store.queue(*update, NOTHING)
+    store.sweep(left, right, extended, message)
+    return (kernels.extended if extended else kernels.working).matrix(message, len(left), len(right))
+
+
 def gram(kernels, V):
     n = V.shape[1]
-    return kernels.extended.matrix(kernels.sweep(V, [], range(n), range(n), n))
+    return sweep(kernels, V, [], range(n), range(n), n)
 
 
 @pytest.mark.parametrize("rows", [1, 7, 33, 257, 1031])
 def test_extended_products_match_rationals(kernels, rows):
     V = cancelling(rows, 5)
     norms = np.linalg.norm(V, axis=0)
-    error = size(value(gram(kernels, V).limbs) - exact(V).T @ exact(V))
+    error = size(value(gram(kernels, V)) - exact(V).T @ exact(V))
     assert (error <= 20 * U2 * np.outer(norms, norms)).all()
 
 
@@ -59,19 +80,19 @@ def test_extended_products_match_rationals(kernels, rows):
 def test_extended_products_match_qd(isa, dtype):
     V = np.asfortranarray(np.linalg.qr(G(20011, 11, dtype=dtype))[0])
     ours, theirs = gram(NativeKernels(V.dtype, isa), V), gram(kernels_for("qd", V.dtype), V)
-    assert np.abs((ours.limbs - theirs.limbs).sum(axis=-1)).max() <= 40 * U2
+    assert np.abs((ours - theirs).sum(axis=-1)).max() <= 40 * U2
 
 
 def test_error_free_transformations_survived_the_compiler(kernels):
     V = np.asfortranarray([[1 + 2.0**-30], [2.0**-50]])
-    assert gram(kernels, V).limbs.ravel().tolist() == [1 + 2.0**-29, 2.0**-60 + 2.0**-100]
+    assert gram(kernels, V).ravel().tolist() == [1 + 2.0**-29, 2.0**-60 + 2.0**-100]
 
 
 @each_isa
 def test_only_products_with_the_marked_columns_need_to_be_extended(isa):
     V = cancelling(301, 9)
     V[:, :4] /= np.linalg.norm(V[:, :4], axis=0)
-    M = value(NativeKernels(DOUBLE, isa).sweep(V, [], range(9), range(4, 9), 2)[:, :, 0])
+    M = value(sweep(NativeKernels(DOUBLE, isa), V, [], range(9), range(4, 9), 2))
     norms = np.linalg.norm(V, axis=0)
     error = size(M - (exact(V).T @ exact(V))[:, 4:]) / np.outer(norms, norms[4:])
     assert max(error[:, :2].max(), error[4:6].max()) <= 200 * U2
@@ -82,7 +103,7 @@ def test_only_products_with_the_marked_columns_need_to_be_extended(isa):
 def test_long_sums_of_equal_terms_do_not_drift(isa):
     for rows in (*range(200, 300), 2_000_003):
         V = np.full((rows, 1), rows**-0.5, order="F")
-        product = NativeKernels(DOUBLE, isa).sweep(V, [], range(1), range(1), 0)[0, 0]
+        product = sweep(NativeKernels(DOUBLE, isa), V, [], range(1), range(1), 0)[0, 0]
         assert abs(Fraction(product) - rows * Fraction(V[0, 0]) ** 2) <= 1.1e-15
 
 
@@ -91,31 +112,53 @@ def test_small_operations_match_rationals(kernels):
     extended = kernels.extended
     A = gram(kernels, np.asfortranarray(conditioned(40, 6, 1e10)))
     W = gram(kernels, np.asfortranarray(G(9, 6) / 3))
-    a, w = value(A.limbs), value(W.limbs)
-    assert size(value(extended.downdate(A, W, W).limbs) - (a - w.T @ w)).max() <= 40 * U2 * size(w.T @ w).max()
+    a, w = value(A), value(W)
+    assert size(value(extended.downdate(A, W, W)) - (a - w.T @ w)).max() <= 40 * U2 * size(w.T @ w).max()
     R = extended.pythagorean(A, 0)
-    r, y = value(R.limbs), value(extended.solve(R, W).limbs)
+    r, y = value(R), value(extended.solve(R, W))
     assert size(r.T @ r - a).max() <= 20 * U2
     assert (size(r @ y - w) <= 20 * U2 * (size(r) @ size(y))).all()
     # Given two rows of the factor, it finds the next three.
-    continued = extended.pythagorean(DoubleDouble(np.concatenate([R.limbs[:2, 2:], A.limbs[2:5, 2:]]), 1), 2)
-    f = value(continued.limbs)
-    assert not np.tril(continued.limbs[2:, :, 0], -1).any()
+    continued = extended.pythagorean(np.concatenate([R[:2, 2:], A[2:5, 2:]]), 2)
+    f = value(continued)
+    assert not np.tril(continued[2:, :, 0, 0], -1).any()
     assert size(f[:, :3].T @ f - a[2:5, 2:]).max() <= 20 * U2
     for indefinite in ([[1.0, 2], [2, 1]], [[np.nan]], [[np.inf]], [[1e-320]]):
         assert extended.pythagorean(extended.widened(np.array(indefinite)), 0) is None
         assert kernels.working.pythagorean(np.array(indefinite), 0) is None
 
 
+@pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("s", [1, 5, 30, 40])
-def test_small_operations_in_u_match_lapack(kernels, s):
-    X = G(90, s + 9)
-    R = np.linalg.cholesky(X.T @ X).T
-    F = kernels.working.pythagorean(np.concatenate([R[:7, 7:], (X.T @ X)[7:-2, 7:]]), 7)
-    np.testing.assert_allclose(F, R[:-2, 7:], atol=1e-13)
-    scaled_inverse = np.linalg.norm(F[:, :s], axis=0)[:, None] * np.linalg.inv(F[7:, :s])
-    assert kernels.working.squared_condition(F[:, :s]) == pytest.approx(np.sum(scaled_inverse**2))
-    assert kernels.working.squared_distance(F[:, :s]) == pytest.approx(np.sum((F[:, :s] - np.eye(s + 7, s, -7)) ** 2))
+def test_small_operations_in_u_match_lapack(kernels, s, dtype):
+    X, eps = G(90, s + 9, dtype=dtype), np.finfo(dtype).eps
+    working, A = retyped(kernels, dtype).working, X.conj().T @ X
+    R = np.linalg.cholesky(A).conj().T
+    F = working.pythagorean(np.concatenate([R[:7, 7:], A[7:-2, 7:]]), 7)
+    np.testing.assert_allclose(F, R[:-2, 7:], atol=400 * eps)
+    norms = np.linalg.norm(F[:, :s], axis=0)
+    for ours, expected in (
+        (working.squared_condition, np.linalg.norm(norms[:, None] * np.linalg.inv(F[7:, :s])) ** 2),
+        (working.squared_distance, np.linalg.norm(F[:, :s] - np.eye(s + 7, s, -7)) ** 2),
+        (working.least_novelty, min(abs(F.diagonal(-7)) / norms)),
+    ):
+        assert ours(F[:, :s]) == pytest.approx(expected, rel=100 * float(eps))
+
+
+def test_complex_double_doubles_match_the_real_matrices_that_they_stand_for(kernels):
+    complex_, real = retyped(kernels, complex).extended, kernels.extended
+
+    def embedded(A):
+        return np.stack([A, A[:, :, ::-1] * [[-1], [1]]], axis=1).reshape(2 * len(A), -1, 1, 2)
+
+    A = gram(retyped(kernels, complex), np.asfortranarray(G(20, 5, dtype=complex)))
+    R, W = complex_.pythagorean(A, 0), complex_.widened(G(5, 5, dtype=complex))
+    for ours, expected in (
+        (R, real.pythagorean(embedded(A), 0)),
+        (complex_.solve(R, W), real.solve(embedded(R), embedded(W))),
+        (complex_.downdate(A, W, R), real.downdate(embedded(A), embedded(W), embedded(R))),
+    ):
+        assert size(value(embedded(ours)) - value(expected)).max() <= 1e3 * U2
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
@@ -125,9 +168,9 @@ def test_small_operations_have_the_same_bits_on_every_instruction_set(dtype):
     for isa in runnable_instruction_sets():
         kernels, R = NativeKernels(X.dtype, isa), A.copy()
         F, wide = kernels.working.pythagorean(A, 0), kernels.extended.pythagorean(kernels.extended.widened(A), 0)
-        kernels.mirror(R, [kernels.prepare(range(19), NOTHING, F, False, range(19))])
+        store_of(kernels, X[:0], R).queue(range(19), NOTHING, F, False, range(19))
         np.testing.assert_allclose(R, F @ A, rtol=0, atol=1e4 * np.finfo(dtype).eps)
-        results.add((R.tobytes(), getattr(wide, "limbs", wide).tobytes(), kernels.working.squared_condition(F)))
+        results.add((R.tobytes(), wide.tobytes(), kernels.working.squared_condition(F)))
     assert len(results) == 1
 
 
@@ -137,11 +180,11 @@ def test_extended_solve_is_rounded_once(kernels, rows):
     U = conditioned(rows + 5, 5, 1e10)
     R = kernels.extended.pythagorean(gram(kernels, np.asfortranarray(U)), 0)
     V, W = np.asfortranarray(np.c_[G(rows, 2), U[:rows]]), 1e-17 * G(2, 5)
-    expected, r = exact(V[:, 2:]) - exact(V[:, :2]) @ exact(W), value(R.limbs)
+    expected, r = exact(V[:, 2:]) - exact(V[:, :2]) @ exact(W), value(R)
     for j in range(5):
         expected[:, j] = (expected[:, j] - expected[:, :j] @ r[:j, j]) / r[j, j]
-    F = DoubleDouble(np.concatenate([kernels.extended.widened(W).limbs, R.limbs]), 1)
-    kernels.sweep(V, [kernels.prepare(range(2, 7), range(2), F, True, NOTHING)], NOTHING, NOTHING, 0)
+    F = np.concatenate([kernels.extended.widened(W), R])
+    sweep(kernels, V, [(range(2, 7), range(2), F, True)])
     assert (size(exact(V[:, 2:]) - expected) <= 2.0**-53 * size(expected) + 1e-19).all()
 
 
@@ -166,9 +209,9 @@ def test_sweep_matches_numpy(isa, dtype, rows, k, s, t, extended):
     expected[:, U] = (expected[:, U] - expected[:, Q] @ W) @ np.linalg.inv(R.astype(wide))
     expected[:, X] -= expected[:, : U.stop] @ S
 
-    updates = [kernels.prepare(U, Q, precision.widened(np.r_[W, R]), extended, NOTHING)]
-    updates += [kernels.prepare(X, range(U.stop), S, False, NOTHING)] if t else []
-    M = precision.rounded(precision.matrix(kernels.sweep(V, updates, range(X.stop), range(k, X.stop), s * extended)))
+    updates = [(U, Q, precision.widened(np.r_[W, R]), extended)]
+    updates += [(X, range(U.stop), S, False)] if t else []
+    M = precision.rounded(sweep(kernels, V, updates, range(X.stop), range(k, X.stop), s * extended))
     eps = np.finfo(dtype).eps
     np.testing.assert_allclose(V, expected, rtol=0, atol=20 * eps * np.abs(expected).max(initial=0))
     used = V.astype(wide)[:, :-1]
@@ -183,7 +226,7 @@ def test_columns_that_share_cache_sets_are_updated_through_the_buffer(isa, dtype
     kernels, V = NativeKernels(np.dtype(dtype), isa), np.asfortranarray(G(rows, 41, dtype=dtype))
     C, expected = G(32, 8, 1, dtype), V.astype(float)
     expected[:, 32:40] -= expected[:, :32] @ C
-    M = kernels.sweep(V, [kernels.prepare(range(32, 40), range(32), C, False, NOTHING)], range(40), range(32, 40), 0)
+    M = sweep(kernels, V, [(range(32, 40), range(32), C, False)], range(40), range(32, 40), 0)
     np.testing.assert_allclose(V, expected, rtol=0, atol=300 * np.finfo(dtype).eps)
     products = expected[:, :40].T @ expected[:, 32:40]
     np.testing.assert_allclose(M, products, rtol=0, atol=5 * np.finfo(dtype).eps * products.max())
@@ -195,11 +238,24 @@ def test_single_precision_extends_to_double(isa, dtype):
     V = np.asfortranarray(conditioned(777, 7, 1e5, dtype=dtype))
     kernels, wide = NativeKernels(V.dtype, isa), V.astype(np.result_type(dtype, np.float64))
     A = gram(kernels, V)
-    assert not isinstance(A, DoubleDouble)
+    assert A.dtype == wide.dtype
     np.testing.assert_allclose(A, wide.conj().T @ wide, rtol=0, atol=1e-15)
     R = kernels.extended.pythagorean(A, 0)
-    kernels.sweep(V, [kernels.prepare(range(7), NOTHING, R, True, NOTHING)], NOTHING, NOTHING, 0)
+    sweep(kernels, V, [(range(7), NOTHING, R, True)])
     np.testing.assert_allclose(V, wide @ np.linalg.inv(R), rtol=1e-7, atol=1e-10)
+
+
+@each_isa
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("rows", [0, 5, 2048, 2301])
+def test_products_and_combinations_with_columns_outside_the_panel(isa, dtype, rows):
+    V, W = (np.asfortranarray(G(rows, n, dtype=dtype)) for n in (22, 3))
+    store, C, tolerance = store_of(NativeKernels(V.dtype, isa), V), G(20, 3, dtype=dtype), np.finfo(dtype).eps
+    products = np.empty((20, 3), np.result_type(dtype, float))
+    store.products_with(range(20), W, products)
+    np.testing.assert_allclose(products, V[:, :20].conj().T @ W.astype(products.dtype), atol=rows * tolerance)
+    store.combine(W, range(20), C)
+    np.testing.assert_allclose(W, V[:, :20] @ C, atol=200 * tolerance)
 
 
 @each_isa
@@ -208,7 +264,7 @@ def test_combine_allows_overlap(isa, dtype):
     V, C = np.asfortranarray(G(531, 12, dtype=dtype)), G(9, 7, dtype=dtype)
     expected = V.copy()
     expected[:, 2:9] = V[:, 2:11] @ C
-    NativeKernels(V.dtype, isa).combine(V, range(2, 9), range(2, 11), C)
+    store_of(NativeKernels(V.dtype, isa), V).combine(range(2, 9), range(2, 11), C)
     np.testing.assert_allclose(V, expected, rtol=0, atol=200 * np.finfo(dtype).eps)
 
 

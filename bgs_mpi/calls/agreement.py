@@ -23,7 +23,8 @@ class ScalingNeeded(Exception):
 class Agreement:
     """Local checks run inside `with agreement:`, which holds back their error until all ranks can raise it.
 
-    The header has the same length whatever the input. It is summed by reach(), or rides on another sum.
+    The header has the same length whatever the input. It is summed by reach(), or rides on another sum. One
+    agreement can ride again and again, with new votes or problems, as long as its facts stay the same.
     """
 
     def __init__(self, comm: Communicator) -> None:
@@ -34,11 +35,12 @@ class Agreement:
         self.rows = 0
         """Local at first, and global once settled."""
         self.least_rows = 0
-        self.votes: np.ndarray | float = 0.0
-        """From scaling.votes."""
-        self.needs_scaling = False
+        self.votes = scaling.ORDINARY
+        self.needs_scaling = self.settled = self.outgrown = self._riding = False
         self.room: int | None = None
-        self._riding = False
+        # This rank's header while all is well, and the sum of such headers.
+        self._usual: np.ndarray | None = None
+        self._usual_totals = b""
 
     def __enter__(self) -> "Agreement":
         return self
@@ -46,6 +48,11 @@ class Agreement:
     def __exit__(self, kind: type | None, error: BaseException | None, traceback: TracebackType | None) -> bool:
         if not isinstance(error, Exception):
             return False
+        self.hold(error)
+        return True
+
+    def hold(self, error: Exception) -> None:
+        """Keep this rank's first error for the next sum."""
         if not isinstance(error, Error):
             # Whatever an odd argument has set off, letting it through would leave the other ranks waiting.
             cause, error = (
@@ -54,10 +61,17 @@ class Agreement:
             )
             error.__cause__ = cause
         self.problem = self.problem or error
-        return True
 
     @property
     def header(self) -> np.ndarray:
+        if self.problem is not None or self.votes is not scaling.ORDINARY:
+            return self._header()
+        if self._usual is None:
+            self._usual = self._header()
+            self._usual_totals = b"" if self.rows or self.least_rows else (self.comm.size * self._usual).tobytes()
+        return self._usual
+
+    def _header(self) -> np.ndarray:
         digest = zlib.crc32(repr(self.facts).encode())
         pieces = [digest >> (PIECE_BITS * i) & (2**PIECE_BITS - 1) for i in range(PIECES)]
         header = np.empty(VOTES + scaling.VOTES)
@@ -67,11 +81,21 @@ class Agreement:
 
     def reach(self) -> None:
         """Spend one synchronization on agreeing."""
-        self.settle(self.comm.sum(self.header))
+        self.settle(self.comm.sum(self._header()))
+
+    def skip(self) -> None:
+        """Take the caller's word that the other ranks are as this one."""
+        if self.problem is not None:
+            raise self._take_problem()
+
+    def _take_problem(self) -> Any:
+        # Its traceback leads to the caller's frame, and so back here. That cycle would keep the matrices alive.
+        problem, self.problem = self.problem, None
+        return problem
 
     def ride(self, room: int | None = None) -> None:
         """Agree with the next sum. If ranks may disagree on its length, all must give the same room."""
-        self.comm.rider, self.room, self._riding = self, room, True
+        self.comm.rider, self.room, self._riding, self.outgrown = self, room, True, False
 
     def scale(self, V: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """If the votes ask for it, spend a synchronization on scaling V. Returns the exponents taken out."""
@@ -82,12 +106,16 @@ class Agreement:
         return exponents
 
     def settle(self, totals: np.ndarray) -> None:
+        self.settled = True
+        if totals.tobytes() == self._usual_totals:
+            self.needs_scaling = False
+            return
         sums = [int(total) for total in totals[:VOTES].tolist()]
         # Numbers are all equal exactly when their variance is zero.
         alike = all(sums[FINGERPRINT + i] ** 2 == self.comm.size * sums[SQUARES + i] for i in range(PIECES))
         if sums[PROBLEMS] or not alike:
-            cause = None if self.problem is None else self.problem.__cause__
-            raise _explain(self.comm.allgather((self.problem, self.facts))) from cause
+            problem = self._take_problem()
+            raise _explain(self.comm.allgather((problem, self.facts))) from problem and problem.__cause__
         self.rows = sums[ROWS]
         if self.rows < self.least_rows:
             raise InputError(

@@ -16,22 +16,24 @@ _lowered: ContextVar[tuple[tuple[Any, int], ...]] = ContextVar("lowered", defaul
 
 
 @functools.cache
-def _libraries() -> list[Any]:
-    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+def _controller() -> Any:
+    return ThreadpoolController().select(user_api="blas")
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    lowered = tuple((library, count) for library in _libraries() if (count := library.get_num_threads() or 0) > 1)
-    token = _lowered.set(lowered)
-    for library, _ in lowered:
-        library.set_num_threads(1)
-    try:
+    libraries = _controller().lib_controllers
+    lowered = tuple((library, count) for library in libraries if (count := library.get_num_threads() or 0) > 1)
+    if not lowered:
         yield
+        return
+    token = _lowered.set(lowered)
+    try:
+        # Only limit() hands a library back when it ends, so that another Python thread can set its own limit.
+        with _controller().limit(limits=1):
+            yield
     finally:
         _lowered.reset(token)
-        for library, count in lowered:
-            library.set_num_threads(count)
 
 
 @functools.cache

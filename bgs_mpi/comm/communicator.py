@@ -9,10 +9,13 @@ import numpy as np
 
 from bgs_mpi.comm import handles
 from bgs_mpi.comm.launch import mpi, resolved
-from bgs_mpi.stats import Stats
+from bgs_mpi.stats import Recovery, Stats
 
 T = TypeVar("T")
 Split = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+LONGEST_HEADER = 20
+KEPT_RECOVERIES = 500
 
 
 class Rider(Protocol):
@@ -20,6 +23,8 @@ class Rider(Protocol):
 
     room: int | None
     """If ranks may disagree on the length of that sum: the length, in real numbers, to which all pad it."""
+    outgrown: bool
+    """Set if the sum was longer than that, and so had to follow in a message of its own."""
 
     @property
     def header(self) -> np.ndarray: ...
@@ -37,6 +42,18 @@ class Communicator:
         self.size: int = 1 if self.raw is None else self.raw.Get_size()
         self.stats = Stats()
         self.rider: Rider | None = None
+        self._in_place = None if self.raw is None else mpi().IN_PLACE
+        # Room for a rider's header, in double-double if need be, and then the payload.
+        self._message = np.zeros(2 * LONGEST_HEADER)
+        self._payload = self._message[2 * LONGEST_HEADER :]
+
+    def record_recovery(self, block: int, reason: str) -> None:
+        """Note why a block took a reduction beyond the usual ones. A stream may go on for ever, so old notes go."""
+        stats = self.stats
+        if len(stats.recoveries) >= 2 * KEPT_RECOVERIES:
+            del stats.recoveries[:KEPT_RECOVERIES]
+            stats.omitted_recoveries += KEPT_RECOVERIES
+        stats.recoveries.append(Recovery(block, reason))
 
     def has_ranks_of(self, other: "Communicator") -> bool:
         """Whether both still exist, and hold the same processes in the same order."""
@@ -50,45 +67,71 @@ class Communicator:
         stats.bytes += nbytes
         stats.wait_seconds += perf_counter() - started
 
-    def _sum(self, values: np.ndarray, adder: int | None) -> np.ndarray:
+    def _sum(self, reals: np.ndarray, adder: int | None) -> np.ndarray:
         started = perf_counter()
         if self.raw is not None:
             if adder is None:
-                self.raw.Allreduce(mpi().IN_PLACE, values)
+                self.raw.Allreduce(self._in_place, reals)
             else:
-                message = [values, values.size // 2, handles.double_double_type()]
-                self.raw.Allreduce(mpi().IN_PLACE, message, handles.reduction_op(adder))
-        self._count(started, values.nbytes)
-        return values
+                message = [reals, reals.size // 2, handles.double_double_type()]
+                self.raw.Allreduce(self._in_place, message, handles.reduction_op(adder))
+        self._count(started, reals.nbytes)
+        return reals
+
+    def payload(self, length: int) -> np.ndarray:
+        """Where to put the next sum_payload: at least that many doubles, in memory that is used again and again."""
+        if self.rider is not None and self.rider.room is not None:
+            length = max(length, 2 * self.rider.room)
+        if length > len(self._payload):
+            self._message = np.zeros(2 * LONGEST_HEADER + max(length, 2 * len(self._payload)))
+            self._payload = self._message[2 * LONGEST_HEADER :]
+        return self._payload
+
+    def sum_payload(self, length: int, adder: int | None = None) -> None:
+        """Sum the first doubles of the payload over all ranks, in place, in one Allreduce.
+
+        With `adder`, the address of a C reduction function, they are double-double pairs.
+        """
+        rider = self.rider
+        if rider is None:
+            self._sum(self._payload[:length], adder)
+            return
+        self.rider, header, limbs = None, rider.header, 1 if adder is None else 2
+        ahead, room = limbs * len(header), length if rider.room is None else limbs * rider.room
+        rider.outgrown = length > room
+        if rider.outgrown:
+            message = np.zeros(ahead + room)
+        else:
+            message = self._message[2 * LONGEST_HEADER - ahead : 2 * LONGEST_HEADER + room]
+            if length < room:
+                message[ahead + length :] = 0
+            if limbs == 2:
+                message[:ahead] = 0
+        totals = message[:ahead:limbs]
+        totals[...] = header
+        self._sum(message, adder)
+        rider.settle(totals)
+        if length > room:
+            self._sum(self._payload[:length], adder)
 
     def sum(self, values: np.ndarray, adder: int | None = None) -> np.ndarray:
-        """Sum a contiguous array over all ranks, in place, in one Allreduce.
-
-        With `adder`, the address of a C reduction function, the last axis holds double-double pairs.
-        """
-        rider, self.rider = self.rider, None
-        if rider is None:
-            return self._sum(values, adder)
-        limbs = 1 if adder is None else 2
-        payload = values.reshape(-1).view(values.real.dtype)
-        room = payload.size if rider.room is None else rider.room * limbs
-        header = rider.header
-        start = header.size * limbs
-        message = np.zeros(start + room)
-        message[:start:limbs] = header
-        if payload.size <= room:
-            message[start : start + payload.size] = payload
-        rider.settle(self._sum(message, adder)[:start:limbs])
-        if payload.size > room:
-            return self._sum(values, adder)
-        payload[:] = message[start : start + payload.size]
+        """The same for a contiguous array of the caller's."""
+        # MPICH gives all ranks the same bits for real sums, but not for complex ones.
+        reals = values.reshape(-1).view(values.real.dtype)
+        if self.rider is None:
+            self._sum(reals, adder)
+        else:
+            payload = self.payload(reals.size)[: reals.size]
+            payload[...] = reals
+            self.sum_payload(reals.size, adder)
+            reals[...] = payload
         return values
 
     def settle(self) -> None:
         """Send a waiting rider on its own."""
         rider, self.rider = self.rider, None
         if rider is not None:
-            rider.settle(self._sum(rider.header, None))
+            rider.settle(self._sum(rider.header.copy(), None))
 
     def max(self, values: np.ndarray) -> np.ndarray:
         """The entrywise maximum of a contiguous real array over all ranks, in place."""

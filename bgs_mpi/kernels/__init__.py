@@ -5,19 +5,22 @@ import functools
 import numpy as np
 
 from bgs_mpi.kernels.arithmetic import Arithmetic, Matrix, squared_norms, squared_size
-from bgs_mpi.kernels.interface import Kernels, Update
-from bgs_mpi.kernels.libraries import instruction_set
+from bgs_mpi.kernels.interface import Kernels, Store
+from bgs_mpi.kernels.libraries import address, instruction_set
 from bgs_mpi.kernels.native import NativeKernels
+from bgs_mpi.kernels.native_arithmetic import NARROW
 from bgs_mpi.kernels.qd import QDScalars, qd_library
 from bgs_mpi.kernels.reference import ReferenceKernels
 from bgs_mpi.kernels.scalars import NumpyScalars
 
 __all__ = [
     "BACKENDS",
+    "NARROW",
     "Arithmetic",
     "Kernels",
     "Matrix",
-    "Update",
+    "Store",
+    "address",
     "instruction_set",
     "kernels_for",
     "qd_library",

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 Matrix = Any
-"""An ndarray or a DoubleDouble. Methods only slice it and hand it to the Arithmetic that it came from."""
+"""An ndarray; in double-double, with two more axes. Methods only slice it, and hand it back to its Arithmetic."""
 
 
 class Arithmetic(Protocol):
@@ -16,8 +16,11 @@ class Arithmetic(Protocol):
     adder: int | None
     """The address of the C function that sums the local products, if MPI_SUM will not do."""
 
-    def matrix(self, values: np.ndarray) -> Matrix:
-        """A product from Kernels.sweep, as a matrix."""
+    doubles: int
+    """How many of them an entry of a product takes in a message."""
+
+    def matrix(self, message: np.ndarray, rows: int, columns: int) -> Matrix:
+        """The product at the start of a message, in the message's own memory."""
 
     def widened(self, A: np.ndarray) -> Matrix:
         """A working-precision matrix in this precision."""
@@ -25,11 +28,12 @@ class Arithmetic(Protocol):
     def rounded(self, A: Matrix) -> np.ndarray:
         """A in the working precision."""
 
-    def pythagorean(self, M: Matrix, k: int) -> Matrix | None:
+    def pythagorean(self, M: Matrix, k: int, memory: np.ndarray | None = None) -> Matrix | None:
         """From [[W, Z], [Ω, Y]], where W has k rows and Ω is square, make [[W, Z], [R, P]].
 
         R is upper triangular with RᴴR = Ω − WᴴW, and P = R⁻ᴴ(Y − WᴴZ). With k = 0 and no Y, this is a Cholesky
         factorization. The result is None if Ω − WᴴW is not positive definite in this precision.
+        It may lie in `memory`, which must be as large as M.
         """
 
     def downdate(self, A: Matrix, W: Matrix, Z: Matrix) -> Matrix:
@@ -58,6 +62,15 @@ def squared_size(A: np.ndarray) -> float:
     return float(np.vdot(A, A).real)
 
 
+def mirror(R: np.ndarray, target: range, against: range, F: np.ndarray, live: range) -> None:
+    """Change these columns of R so that the update of V by F = [C; T] leaves VR as it was."""
+    if live:
+        rows, k = R[target.start : target.stop, live.start : live.stop], len(against)
+        R[against.start : against.stop, live.start : live.stop] += F[:k] @ rows
+        if len(F) > k:
+            rows[...] = F[k:] @ rows
+
+
 class Hardware:
     """Arithmetic in a type that LAPACK has: every working precision, and u² for the single ones."""
 
@@ -68,9 +81,11 @@ class Hardware:
         self.extended = dtype != working
         self._potrf, self._trtrs, self._trtri = get_lapack_funcs(("potrf", "trtrs", "trtri"), dtype=dtype)
         self._smallest_pivot = smallest_pivot(working)
+        self.eps = float(np.finfo(dtype).eps)
+        self.doubles = 2 if dtype.kind == "c" else 1
 
-    def matrix(self, values: np.ndarray) -> np.ndarray:
-        return values
+    def matrix(self, message: np.ndarray, rows: int, columns: int) -> np.ndarray:
+        return np.ndarray((rows, columns), np.result_type(self.dtype, np.float64), message).astype(self.dtype)
 
     def widened(self, A: np.ndarray) -> np.ndarray:
         return A.astype(self.dtype, copy=False)
@@ -78,7 +93,7 @@ class Hardware:
     def rounded(self, A: np.ndarray) -> np.ndarray:
         return A.astype(self.working) if self.extended else A
 
-    def pythagorean(self, M: np.ndarray, k: int) -> np.ndarray | None:
+    def pythagorean(self, M: np.ndarray, k: int, memory: np.ndarray | None = None) -> np.ndarray | None:
         s, F = len(M) - k, M.copy()
         if k:
             F[k:] -= M[:k, :s].conj().T @ M[:k]
@@ -112,3 +127,8 @@ class Hardware:
         """‖M − [0; I]‖² in the Frobenius norm."""
         rows, s = M.shape
         return squared_size(M) - 2 * float(M.trace(s - rows).real) + s
+
+    def least_novelty(self, R: np.ndarray) -> float:
+        """For the last columns of a triangular factor: the least share of a column's norm that is on the diagonal."""
+        shares = np.abs(R.diagonal(R.shape[1] - len(R))) / np.sqrt(squared_norms(R))
+        return float(np.nan_to_num(shares).min(initial=1))

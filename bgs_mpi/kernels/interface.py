@@ -1,42 +1,59 @@
 """What the panel asks of a backend."""
 
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from bgs_mpi.kernels.arithmetic import Arithmetic, Hardware, Matrix
 
-Update = Any
-"""An update in the form that its backend keeps it in."""
+
+class Store(Protocol):
+    """Works on the local rows V of a tall matrix, and on its coordinates R. It holds the updates that are still due."""
+
+    def attach(self, V: np.ndarray, R: np.ndarray) -> None:
+        """V is in Fortran order, or a run of rows of such. R is in C order."""
+
+    def reserve(self, columns: int, width: int) -> None:
+        """Allocate now what sweeps over that many columns need, with updates and products of that width."""
+
+    def queue(self, target: range, against: range, F: Matrix, extended: bool, live: range) -> None:
+        """V[:, target] ← (V[:, target] − V[:, against] C) T⁻¹, where F is [C; T], or just C if T is the identity.
+
+        With a T, `against` is empty or ends where `target` starts. With `extended`, F and the arithmetic are in u²;
+        without, an F in u² is rounded. The columns `live` of R change at once, to the same bits on every rank, so that
+        VR stays as it was.
+        """
+
+    def finish(self) -> None:
+        """Run the queued updates. The calls below do so too."""
+
+    def sweep(self, left: range, right: range, extended: int, out: np.ndarray) -> None:
+        """Write V[:, left]ᴴ V[:, right] to the doubles `out`, indexed [i, j, part, limb], ready for a sum over ranks.
+
+        `left` neither starts nor ends after `right`. Products that involve one of the first `extended` columns of
+        `right` are accurate to u². For that, the columns of `left` that come before `right` must be this rank's parts
+        of unit vectors.
+        """
+
+    def products_with(self, left: range, W: np.ndarray, out: np.ndarray) -> None:
+        """The same in u, for V[:, left]ᴴ W. V and W are in Fortran order."""
+
+    def combine(self, target: range | np.ndarray, source: range, C: np.ndarray) -> None:
+        """Write V[:, source] C to any columns of V, or to a matrix in Fortran order. R does not change."""
 
 
 class Kernels(Protocol):
-    """Operations on the local rows V of a tall matrix, which is in Fortran order, or a run of rows of such."""
+    """A backend for one working type."""
 
     name: str
-    working: Hardware
-    extended: Arithmetic
 
-    def take(self, V: np.ndarray, X: np.ndarray) -> np.ndarray:
-        """Copy X into V, unless it is V. Returns each column's largest real or imaginary part, or NaN."""
+    @property
+    def working(self) -> Hardware: ...
 
-    def prepare(self, target: range, against: range, F: Matrix, extended: bool, live: range) -> Update:
-        """V[:, target] ← (V[:, target] − V[:, against] C) T⁻¹, where F is [C; T], or just C if T is the identity.
+    @property
+    def extended(self) -> Arithmetic: ...
 
-        With a T, `against` is empty or ends where `target` starts.
-        With `extended`, F and the arithmetic are in u². The target's rows of R are zero outside the columns `live`.
-        """
+    def take(self, V: np.ndarray, X: np.ndarray, sizes: np.ndarray | None = None) -> np.ndarray:
+        """Copy X into V, unless it is V. Returns each column's largest real or imaginary part, or NaN, in `sizes`."""
 
-    def mirror(self, R: np.ndarray, updates: list[Update]) -> None:
-        """Change R, which is in C order, so that the updates leave VR as it was. The same bits on every rank."""
-
-    def sweep(self, V: np.ndarray, updates: list[Update], left: range, right: range, extended: int) -> np.ndarray:
-        """Run the updates, then return V[:, left]ᴴ V[:, right], ready for a sum over ranks.
-
-        `left` neither starts nor ends after `right`. Products that involve one of the first `extended` columns of
-        `right` are accurate to u², and then the whole result is in u²: double-double is indexed [i, j, part, limb].
-        For that, the columns of `left` that come before `right` must be this rank's parts of unit vectors.
-        """
-
-    def combine(self, V: np.ndarray, target: range, source: range, C: np.ndarray) -> None:
-        """V[:, target] ← V[:, source] C. The ranges may overlap."""
+    def store(self) -> Store: ...

@@ -76,8 +76,4 @@ def function_address(library: ctypes.CDLL, name: str) -> int:
 
 def address(array: np.ndarray) -> int:
     """Where an array's data starts."""
-    try:
-        # Several times quicker than array.ctypes, but only for writable, non-empty arrays in C order.
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
-    except (TypeError, ValueError):
-        return int(array.ctypes.data)
+    return int(array.__array_interface__["data"][0])

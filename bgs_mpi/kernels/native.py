@@ -1,124 +1,121 @@
-"""The C kernels, through ctypes. The format of a sweep's program is in c/plan.h."""
+"""The C kernels. Each operation of a routine step is one call, on memory that is kept from step to step."""
 
 import ctypes
-import struct
 
 import numpy as np
 
-from bgs_mpi.kernels.arithmetic import Hardware, Matrix
-from bgs_mpi.kernels.double_double import DoubleDouble, as_real, extended_arithmetic, with_zero_low_parts
-from bgs_mpi.kernels.libraries import address, function, function_address, load
+from bgs_mpi.kernels.arithmetic import Arithmetic, Matrix, mirror
+from bgs_mpi.kernels.double_double import DoubleDoubleArithmetic
+from bgs_mpi.kernels.libraries import address, function, load
+from bgs_mpi.kernels.native_arithmetic import NARROW, NativeHardware, NativeRoutines
 
+# As in c/store.h
 SUBTRACT, SOLVE, SOLVE_EXTENDED, COMBINE = range(4)
-NARROW = 32
+REALS, DOUBLES, DOUBLE_DOUBLES = range(3)
 NOTHING = range(0)
-_header = struct.Struct("Q9q").pack
-_update = struct.Struct("7q").pack
 
 
-class NativeRoutines:
-    """Double-double operations on small matrices."""
+class _Fields(ctypes.Structure):
+    """The Store of c/store.h."""
 
-    def __init__(self, library: ctypes.CDLL) -> None:
-        self.adder = function_address(load("common"), "add_double_doubles")
-        self._downdate = function(library, "downdate", "pppnnn")
-        self._pythagorean = function(library, "pythagorean_extended", "pnnnd", returns="n")
-        self._solve = function(library, "solve", "ppnn")
-
-    def downdate(self, A: np.ndarray, W: np.ndarray, Z: np.ndarray) -> None:
-        self._downdate(address(A), W.copy(), Z.copy(), len(W), len(A), A.shape[1])
-
-    def pythagorean(self, M: np.ndarray, k: int, smallest_pivot: float) -> bool:
-        return bool(self._pythagorean(address(M), k, len(M), M.shape[1], smallest_pivot))
-
-    def solve(self, P: np.ndarray, R: np.ndarray) -> None:
-        self._solve(address(P), R.copy(), len(P), P.shape[1])
-
-
-class NativeFloat64(Hardware):
-    """With few rows per rank, the calls into NumPy and LAPACK for a narrow block would take longer than the sweep."""
-
-    def __init__(self, library: ctypes.CDLL) -> None:
-        super().__init__(np.dtype(np.float64), np.dtype(np.float64))
-        self._pythagorean = function(library, "pythagorean", "pnnnd", returns="n")
-        self._squared_condition = function(library, "squared_condition", "pnn", returns="d")
-        self._squared_distance = function(library, "squared_distance", "pnn", returns="d")
-
-    def pythagorean(self, M: np.ndarray, k: int) -> np.ndarray | None:
-        rows, width = M.shape
-        if width > NARROW:
-            return super().pythagorean(M, k)
-        F = M.copy()
-        return F if self._pythagorean(address(F), k, rows, width, self._smallest_pivot) else None
-
-    def squared_condition(self, F: np.ndarray) -> float:
-        rows, width = F.shape
-        return super().squared_condition(F) if width > NARROW else self._squared_condition(F.copy(), rows, width)
-
-    def squared_distance(self, M: np.ndarray) -> float:
-        return self._squared_distance(M.copy(), *M.shape)
+    NAMES = ("panel", "rows", "stride", "parts", "R", "R_stride", "queue", "work", "queue_room", "work_room", "queued")
+    _fields_ = tuple((name, ctypes.c_int64) for name in NAMES)
 
 
 class NativeKernels:
     name = "native"
 
     def __init__(self, dtype: np.dtype, isa: str) -> None:
-        self._dtype = dtype
-        self._real = np.finfo(dtype).dtype
-        self._wide = np.result_type(dtype, np.float64)
-        self._single = dtype != self._wide
-        self._parts = 2 if dtype.kind == "c" else 1
+        self.dtype, self.real, wide = dtype, np.finfo(dtype).dtype, np.result_type(dtype, np.float64)
+        self.isa, self.parts = isa, 2 if dtype.kind == "c" else 1
         double = load(f"{isa}_double")
-        library = load(f"{isa}_single") if self._single else double
-        self._sweep = function(library, "sweep", "pnp", returns="n")
-        self._mirror = function(library, "mirror", "pnnpn")
-        self._take = function(library, "take_columns", "ppnnnnnp")
-        self.working = NativeFloat64(double) if dtype == np.float64 else Hardware(dtype, dtype)
-        self.extended = extended_arithmetic(dtype, NativeRoutines(double))
-        self._doubles = np.ndarray.tobytes if dtype == np.float64 else lambda A: as_real(A).tobytes()
+        library = double if dtype == wide else load(f"{isa}_single")
+        self.enqueue = function(library, "enqueue", "nnrranr", returns="n")
+        self.sweep = function(library, "sweep", "nrrnppn", returns="n")
+        self.most_work = function(library, "most_work", "nnn", returns="n")
+        self._take = function(library, "take_columns", "panp")
+        self.working = NativeHardware(dtype, dtype, library)
+        self.extended: Arithmetic = (
+            DoubleDoubleArithmetic(dtype, NativeRoutines(double))
+            if dtype == wide
+            else NativeHardware(wide, dtype, double)
+        )
+        # By a small matrix's number of axes, and the size of its numbers.
+        self.formats = {(2, wide.itemsize): DOUBLES, (2, dtype.itemsize): REALS, (4, 8): DOUBLE_DOUBLES}
 
-    def take(self, V: np.ndarray, X: np.ndarray) -> np.ndarray:
-        if X.dtype != self._dtype or not X.flags.aligned:
+    def take(self, V: np.ndarray, X: np.ndarray, sizes: np.ndarray | None = None) -> np.ndarray:
+        if X.dtype != self.dtype or not X.flags.aligned:
             V[...] = X
             X = V
-        sizes = np.zeros(V.shape[1], self._real)
-        row_step, column_step = X.strides[0] // sizes.itemsize, X.strides[1] // sizes.itemsize
-        self._take(address(V.T), address(X.T), *V.shape, self._parts, row_step, column_step, address(sizes))
+        sizes = np.empty(V.shape[1], self.real) if sizes is None else sizes
+        self._take(V, X, self.parts, sizes)
         return sizes
 
-    def _encode(self, kind: int, target: range, against: range, live: range) -> bytes:
-        ends = (target.start, target.stop, against.start, against.stop, live.start, live.stop)
-        return _update(kind, *ends) if self._parts == 1 else _update(kind, *(2 * end for end in ends))
+    def store(self) -> "NativeStore":
+        return NativeStore(self)
 
-    def prepare(self, target: range, against: range, F: Matrix, extended: bool, live: range) -> bytes:
-        if not extended:
-            return self._encode(SOLVE if len(F) > len(against) else SUBTRACT, target, against, live) + self._doubles(F)
-        limbs, k = (
-            F.limbs if isinstance(F, DoubleDouble) else with_zero_low_parts(as_real(F)),
-            self._parts * len(against),
-        )
-        # Where u² is asked for, C is a tiny correction, and its product with V needs only u.
-        return self._encode(SOLVE_EXTENDED, target, against, live) + limbs[:k, :, 0].tobytes() + limbs[k:].tobytes()
 
-    def mirror(self, R: np.ndarray, updates: list[bytes]) -> None:
-        self._mirror(
-            address(R), R.shape[1] * self._parts, self._parts, np.frombuffer(b"".join(updates), np.uint8), len(updates)
-        )
+class NativeStore:
+    def __init__(self, kernels: NativeKernels) -> None:
+        self._kernels, self._formats = kernels, kernels.formats
+        self._enqueue, self._sweep = kernels.enqueue, kernels.sweep
+        self._fields = _Fields(parts=kernels.parts)
+        self._address = ctypes.addressof(self._fields)
+        self._V = self._R = np.empty((0, 0))
+        self._queue = self._work = np.empty(0, np.uint8)
 
-    def sweep(self, V: np.ndarray, updates: list[bytes], left: range, right: range, extended: int) -> np.ndarray:
-        parts, rows = self._parts, len(V)
-        if extended and not self._single:
-            limbs, product = 2, np.empty((len(left), len(right), parts, 2))
-        else:
-            limbs, product = 1, np.empty((len(left), len(right)), self._wide)
-        ranges = (parts * left.start, parts * left.stop, parts * right.start, parts * right.stop)
-        header = _header(
-            address(V.T), rows, V.strides[1] // self._real.itemsize, parts, *ranges, parts * extended, len(updates)
-        )
-        if not self._sweep(np.frombuffer(header + b"".join(updates), np.uint8), limbs, address(product)):
-            raise MemoryError("no memory for a tile of the panel")
-        return product.astype(self._dtype) if self._single and not extended else product
+    def attach(self, V: np.ndarray, R: np.ndarray) -> None:
+        self._V, self._R, fields, size = V, R, self._fields, self._kernels.real.itemsize
+        fields.panel, fields.rows, fields.R, fields.R_stride = address(V), len(V), address(R), R.strides[0] // size
+        fields.stride = V.strides[1] // size if V.shape[1] > 1 else len(V) * fields.parts
 
-    def combine(self, V: np.ndarray, target: range, source: range, C: np.ndarray) -> None:
-        update = self._encode(COMBINE, target, source, NOTHING) + self._doubles(C.astype(self._dtype, copy=False))
-        self.sweep(V, [update], NOTHING, NOTHING, 0)
+    def reserve(self, columns: int, width: int) -> None:
+        self._grow_queue(8 * (columns + width) * width * self._kernels.parts**2 + 256)
+        self._grow_work(self._kernels.most_work(self._address, columns, width))
+
+    def _grow_queue(self, size: int) -> None:
+        if size > len(self._queue):
+            queue, queued = np.empty(max(size, 2 * len(self._queue)), np.uint8), self._fields.queued
+            queue[:queued] = self._queue[:queued]
+            self._queue, self._fields.queue, self._fields.queue_room = queue, address(queue), len(queue)
+
+    def _grow_work(self, size: int) -> None:
+        if size > len(self._work):
+            self._work = np.empty(max(size, 2 * len(self._work)), np.uint8)
+            self._fields.work, self._fields.work_room = address(self._work), len(self._work)
+
+    def queue(self, target: range, against: range, F: Matrix, extended: bool, live: range) -> None:
+        kind, numbers = SOLVE_EXTENDED if extended else SOLVE, self._formats[F.ndim, F.itemsize]
+        wide = len(target) > NARROW
+        while needed := self._enqueue(self._address, kind, target, against, F, numbers, NOTHING if wide else live):
+            self._grow_queue(needed)
+        if wide:
+            mirror(self._R, target, against, F if numbers == REALS else self._kernels.extended.rounded(F), live)
+
+    def finish(self) -> None:
+        if self._fields.queued:
+            self._run(NOTHING, NOTHING, None, None, 0)
+
+    def sweep(self, left: range, right: range, extended: int, out: np.ndarray) -> None:
+        while needed := self._sweep(self._address, left, right, extended, out, None, 0):
+            self._grow_work(needed)
+
+    def products_with(self, left: range, W: np.ndarray, out: np.ndarray) -> None:
+        self.finish()
+        self._run(left, range(left.stop, left.stop + W.shape[1]), out, W, left.stop)
+
+    def combine(self, target: range | np.ndarray, source: range, C: np.ndarray) -> None:
+        annex, split = None, self._V.shape[1]
+        if not isinstance(target, range):
+            if target.dtype != self._V.dtype or len(target) != len(self._V) or not target.flags.f_contiguous:
+                raise ValueError("a combination goes to a matrix in Fortran order that is like the panel")
+            annex, target = target, range(split, split + C.shape[1])
+        C = C.astype(self._V.dtype, copy=False)
+        while needed := self._enqueue(self._address, COMBINE, target, source, C, REALS, NOTHING):
+            self._grow_queue(needed)
+        self._run(NOTHING, NOTHING, None, annex, split)
+
+    def _run(self, left: range, right: range, out: np.ndarray | None, annex: np.ndarray | None, split: int) -> None:
+        """A sweep in u, in which the columns from `split` on are those of the annex."""
+        while needed := self._sweep(self._address, left, right, 0, out, annex, split):
+            self._grow_work(needed)

@@ -1,21 +1,30 @@
 """The numpy and qd backends: the paper's literal arithmetic, with every marked line wholly in u²."""
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from bgs_mpi.kernels.arithmetic import Hardware, Matrix
-from bgs_mpi.kernels.double_double import DoubleDouble, extended_arithmetic, with_zero_low_parts
+from bgs_mpi.kernels.arithmetic import Arithmetic, Hardware, Matrix, mirror
+from bgs_mpi.kernels.double_double import DoubleDoubleArithmetic, with_zero_low_parts
 from bgs_mpi.kernels.scalars import Scalars
 
 
-class ReferenceRoutines:
-    """Matrix operations in double-double, from entrywise ones."""
+def _embedded(A: np.ndarray) -> np.ndarray:
+    """The real matrix, indexed [i, j, limb], that acts as A does: a + ib is [[a, b], [−b, a]]. Aᴴ is its transpose."""
+    rows, columns, parts, _ = A.shape
+    if parts == 1:
+        return A[:, :, 0].copy()
+    return np.stack([A, np.stack([-A[:, :, 1], A[:, :, 0]], axis=2)], axis=1).reshape(2 * rows, 2 * columns, 2)
+
+
+def _extract(A: np.ndarray, embedded: np.ndarray) -> None:
+    A[...] = embedded[:: A.shape[2]].reshape(A.shape)
+
+
+class RealRoutines:
+    """Operations on real matrices in double-double, indexed [i, j, limb], from entrywise ones."""
 
     def __init__(self, scalars: Scalars) -> None:
         self.scalars = scalars
-        self.adder = scalars.adder
 
     def product(self, W: np.ndarray, Z: np.ndarray) -> np.ndarray:
         """WᵀZ, summed pairwise, a column at a time."""
@@ -56,70 +65,102 @@ class ReferenceRoutines:
             self._eliminate(P[i + 1 :], R[i, i + 1 :], P[i])
 
 
+class ReferenceRoutines:
+    """The same for real and complex matrices."""
+
+    def __init__(self, scalars: Scalars) -> None:
+        self._real, self.adder = RealRoutines(scalars), scalars.adder
+
+    def downdate(self, A: np.ndarray, W: np.ndarray, Z: np.ndarray) -> None:
+        self._real.downdate(result := _embedded(A), _embedded(W), _embedded(Z))
+        _extract(A, result)
+
+    def pythagorean(self, M: np.ndarray, k: int, smallest_pivot: float) -> bool:
+        factored = self._real.pythagorean(result := _embedded(M), M.shape[2] * k, smallest_pivot)
+        _extract(M, result)
+        M[np.arange(k, len(M)), np.arange(len(M) - k), 1:] = 0  # rounding leaves the diagonal slightly complex
+        return factored
+
+    def solve(self, P: np.ndarray, R: np.ndarray) -> None:
+        self._real.solve(result := _embedded(P), _embedded(R))
+        _extract(P, result)
+
+
 def _real_limbs(V: np.ndarray) -> np.ndarray:
     """Columns as double-doubles, with the real and imaginary part of each side by side."""
     return with_zero_low_parts(np.ascontiguousarray(V).view(np.float64))
 
 
-def _columns(V: np.ndarray, columns: range) -> np.ndarray:
-    return V[:, columns.start : columns.stop]
-
-
-class Update(NamedTuple):
-    target: range
-    against: range
-    F: Matrix
-    rounded: np.ndarray
-    live: slice
-
-
 class ReferenceKernels:
     def __init__(self, name: str, dtype: np.dtype, scalars: Scalars) -> None:
-        self.name = name
-        self._routines = ReferenceRoutines(scalars)
-        self._wide = np.result_type(dtype, np.float64)
+        self.name, self.routines = name, RealRoutines(scalars)
+        self.wide = np.result_type(dtype, np.float64)
         self.working = Hardware(dtype, dtype)
-        self.extended = extended_arithmetic(dtype, self._routines)
+        self.extended: Arithmetic = (
+            DoubleDoubleArithmetic(dtype, ReferenceRoutines(scalars))
+            if dtype == self.wide
+            else Hardware(self.wide, dtype)
+        )
 
-    def take(self, V: np.ndarray, X: np.ndarray) -> np.ndarray:
+    def take(self, V: np.ndarray, X: np.ndarray, sizes: np.ndarray | None = None) -> np.ndarray:
         V[...] = X
-        return np.maximum(np.abs(V.real).max(axis=0, initial=0), np.abs(V.imag).max(axis=0, initial=0))
+        return np.maximum(np.abs(V.real).max(axis=0, initial=0), np.abs(V.imag).max(axis=0, initial=0), out=sizes)
 
-    def prepare(self, target: range, against: range, F: Matrix, extended: bool, live: range) -> Update:
-        return Update(target, against, F, self.extended.rounded(F) if extended else F, slice(live.start, live.stop))
+    def store(self) -> "ReferenceStore":
+        return ReferenceStore(self)
 
-    def mirror(self, R: np.ndarray, updates: list[Update]) -> None:
-        for target, against, _, F, live in updates:
-            rows, k = R[target.start : target.stop, live], len(against)
-            R[against.start : against.stop, live] += F[:k] @ rows
-            if len(F) > k:
-                rows[...] = F[k:] @ rows
 
-    def _update(self, V: np.ndarray, update: Update) -> None:
-        target, against, k = _columns(V, update.target), _columns(V, update.against), len(update.against)
-        C, T = update.F[:k, :], update.F[k:, :]
-        if isinstance(T, DoubleDouble):
-            rest = _real_limbs(target)
-            self._routines.downdate(rest, _real_limbs(against).swapaxes(0, 1), C.limbs)
-            self._routines.solve_transposed(rest.swapaxes(0, 1), T.limbs)
-            target[...] = rest[:, :, 0].copy().view(V.dtype)
-        elif len(V):
-            # In single precision, an extended F is in doubles, and carries the rest with it.
-            rest = target - against @ C
-            target[...] = solve_triangular(T, rest.T, trans="T", check_finite=False).T if len(T) else rest
+class ReferenceStore:
+    def __init__(self, kernels: ReferenceKernels) -> None:
+        self._kernels, self._routines = kernels, kernels.routines
+        self._V = self._R = np.empty((0, 0))
+        self._queue: list[tuple[range, range, Matrix]] = []
 
-    def sweep(self, V: np.ndarray, updates: list[Update], left: range, right: range, extended: int) -> np.ndarray:
-        for update in updates:
-            self._update(V, update)
-        A, B = _columns(V, left), _columns(V, right)
-        if not extended or V.dtype != self._wide:
-            return np.ascontiguousarray(A.conj().T @ (B.astype(self._wide) if extended else B))
+    def attach(self, V: np.ndarray, R: np.ndarray) -> None:
+        self._V, self._R = V, R
+
+    def reserve(self, columns: int, width: int) -> None:
+        """This backend allocates as it goes."""
+
+    def _columns(self, columns: range) -> np.ndarray:
+        return self._V[:, columns.start : columns.stop]
+
+    def queue(self, target: range, against: range, F: Matrix, extended: bool, live: range) -> None:
+        rounded = self._kernels.extended.rounded(F) if F.dtype != self._V.dtype or F.ndim > 2 else F
+        self._queue.append((target, against, (F if extended else rounded).copy()))
+        mirror(self._R, target, against, rounded, live)
+
+    def finish(self) -> None:
+        queue, self._queue = self._queue, []
+        for columns, others, F in queue:
+            target, against, C, T = self._columns(columns), self._columns(others), F[: len(others)], F[len(others) :]
+            if F.ndim > 2:
+                rest = _real_limbs(target)
+                self._routines.downdate(rest, _real_limbs(against).swapaxes(0, 1), _embedded(C))
+                self._routines.solve_transposed(rest.swapaxes(0, 1), _embedded(T))
+                target[...] = rest[:, :, 0].copy().view(target.dtype)
+            elif len(target):
+                # In single precision, an extended F is in doubles, and carries the rest with it.
+                rest = target - against @ C
+                target[...] = solve_triangular(T, rest.T, trans="T", check_finite=False).T if len(T) else rest
+
+    def sweep(self, left: range, right: range, extended: int, out: np.ndarray) -> None:
+        self.finish()
+        A, B = self._columns(left), self._columns(right)
+        if not extended or A.dtype != self._kernels.wide:
+            self.products_with(left, B.astype(self._kernels.wide) if extended else B, out)
+            return
         products = self._routines.product(_real_limbs(A), _real_limbs(B))
-        if V.dtype.kind != "c":
-            return products[:, :, None]
-        add = self._routines.scalars.add
-        real, imaginary = add(products[::2, ::2], products[1::2, 1::2]), add(products[::2, 1::2], -products[1::2, ::2])
-        return np.stack([real, imaginary], axis=2)
+        if A.dtype.kind == "c":
+            add = self._routines.scalars.add
+            real = add(products[::2, ::2], products[1::2, 1::2])
+            products = np.stack([real, add(products[::2, 1::2], -products[1::2, ::2])], axis=2)
+        out[: products.size] = products.ravel()
 
-    def combine(self, V: np.ndarray, target: range, source: range, C: np.ndarray) -> None:
-        _columns(V, target)[...] = _columns(V, source) @ C
+    def products_with(self, left: range, W: np.ndarray, out: np.ndarray) -> None:
+        self.finish()
+        np.ndarray((len(left), W.shape[1]), self._kernels.wide, out)[...] = self._columns(left).conj().T @ W
+
+    def combine(self, target: range | np.ndarray, source: range, C: np.ndarray) -> None:
+        self.finish()
+        (self._columns(target) if isinstance(target, range) else target)[...] = self._columns(source) @ C

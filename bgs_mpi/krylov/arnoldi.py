@@ -7,6 +7,7 @@ from scipy.linalg import get_blas_funcs
 
 from bgs_mpi.kernels.krylov import krylov_routines
 from bgs_mpi.krylov.newton import NewtonBasis
+from bgs_mpi.methods.method import TESTED, State
 from bgs_mpi.methods.stream import Stream
 from bgs_mpi.operators import Faults, LinearMap
 from bgs_mpi.panel import NOTHING
@@ -67,7 +68,7 @@ class Arnoldi:
     def lags(self) -> bool:
         """Whether the frontier is far from orthonormal, so that the last step's columns of H mean little as yet."""
         method = self.stream.method
-        return not method.normalizes_pending and bool(method.pending)
+        return method.state is State.PROJECTED and bool(method.pending)
 
     def clear(self, width: int) -> np.ndarray:
         """Forget everything, and return the place for a starting block."""
@@ -81,7 +82,7 @@ class Arnoldi:
         A column with no more than `tol` outside the span of those before it gets no directions of its own. Without
         a tolerance, a single column is taken as it is, which saves a synchronization.
         """
-        if tol is None and self.stream.method.normalizes_pending:
+        if tol is None and self.stream.method.state is not State.PROJECTED:
             self.frontier = self.V.admit(1)
         else:
             self.stream.restart(block, self._faults.agreement())
@@ -158,7 +159,7 @@ class Arnoldi:
     def _independent_part(self, start: int, tol: float | np.ndarray) -> range:
         """Make the last block fit for A to be applied to, and return what is left of it."""
         stream = self.stream
-        if stream.method.reveals_doubt and not stream.is_surely_independent(tol):
+        if stream.method.state in TESTED and not stream.is_surely_independent(tol):
             # Finishing later would magnify the rounding errors of the next product by the block's condition number.
             stream.flush()
         if not stream.method.pending:

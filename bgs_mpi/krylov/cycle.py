@@ -17,7 +17,6 @@ from bgs_mpi.methods.method import Settings
 from bgs_mpi.methods.stream import Stream
 from bgs_mpi.operators import Faults, LinearMap, Preconditioned, Stopped
 from bgs_mpi.panel import Panel, allocate
-from bgs_mpi.stats import Recovery
 
 # A huge `restart` means "never", not "reserve that much": beyond this many iterations the workspace grows as needed.
 RESERVED_ITERATIONS = 200
@@ -103,7 +102,7 @@ class Cycle:
             except Stopped:
                 pass
             except BreakdownError as error:
-                self._V.comm.stats.recoveries.append(Recovery(self._V.blocks, f"the cycle ended early: {error}"))
+                self._V.comm.record_recovery(self._V.blocks, f"the cycle ended early: {error}")
                 self.broke_down = True
                 arnoldi.recover()
                 self.iterations = min(self.iterations, len(arnoldi.dimensions) - 1)

@@ -11,7 +11,6 @@ from bgs_mpi.krylov.progress import Callback, Progress
 from bgs_mpi.krylov.restarts import Options, Outcome, Solver
 from bgs_mpi.krylov.result import GMRESResult, Reason
 from bgs_mpi.operators import Faults, Function, LinearMap
-from bgs_mpi.stats import Recovery
 
 
 class Problem(NamedTuple):
@@ -105,7 +104,7 @@ class Solve:
             for name, operator in (("A", A), ("M", None if self._problem.options.flexible else M)):
                 if isinstance(operator, Function) and nonlinearity(operator, self._x, self._faults) > PLAINLY_WRONG:
                     diagnosis = f"{name} changes from call to call, or is not linear: {remedies[name]}"
-                    self._faults.comm.stats.recoveries.append(Recovery(0, diagnosis))
+                    self._faults.comm.record_recovery(0, diagnosis)
                     return diagnosis
         if self._is_inconsistent:
             return "b has a part along nullspace, above the tolerance, that no x can meet; x solves for the rest"

@@ -1,17 +1,34 @@
-"""The default: BCGSI+P-1S that checks every block, moves to u² when one needs it, and repeats one that fails.
+"""The default: BCGSI+P-1S that tests every block, moves to u² when one needs it, and repeats one that fails.
 
-All tests read the result of a reduction, which has the same bits on every rank, so all ranks decide alike.
+Each reduction gives M for the pending block U and the new block X. All tests read M, which has the same bits on every
+rank, so all ranks decide alike.
+
+    X, in its first pass             what happens                                         it is then
+    -------------------------------  ---------------------------------------------------  -----------------
+    first, and nearly orthogonal     X ← XT⁻¹                                             finished
+    well-conditioned                 X ← (X − QW)T⁻¹                                      pending, SOUND
+    otherwise                        the same, with a shift in the Cholesky factor T      pending, DOUBTFUL
+
+    U, in the next reduction         what happens                                         it is then
+    -------------------------------  ---------------------------------------------------  -----------------
+    nearly orthonormal, in u         U ← (U − QW)T⁻¹, together with X's first pass        finished
+    DOUBTFUL, but fit for u²         the same in u²                                       finished
+    with columns that are spent      they get random directions, or are dropped           a recovery
+    still unfit after several        a rounding error's worth of noise, and a first pass  a recovery
+    otherwise                        a first pass again                                   a recovery
+
+After a recovery, the reduction is repeated.
 """
 
 import math
 
 import numpy as np
 
+from bgs_mpi.calls.prologue import plain_numpy
 from bgs_mpi.kernels import Matrix, squared_norms, squared_size
-from bgs_mpi.methods.method import Method, Settings
-from bgs_mpi.methods.sketching import sketch
-from bgs_mpi.panel import Panel
-from bgs_mpi.stats import Recovery
+from bgs_mpi.methods import sketching
+from bgs_mpi.methods.method import Method, Settings, State
+from bgs_mpi.panel import Panel, through
 
 # A last pass multiplies the errors of Q by the block's distance from orthonormal, so that must stay well below 1.
 CLOSE = 0.25
@@ -22,152 +39,177 @@ WELL_CONDITIONED = 0.02
 ONE_PASS = (0.45, 2.8)
 # From this width on, a further pass in u takes less time than one in u².
 WIDE = 16
+# A shift starts at a few rounding errors of the diagonal, and grows by this factor. Only NaN outlasts the largest.
+SHIFT_GROWTH, LARGEST_SHIFT = 8, 1e3
+# A column that was meant to have norm 1 has collapsed below this. It is spent if its share in X is below this, in eps.
+COLLAPSED, NEGLIGIBLE = 0.1, 1 / 8
+# A pass takes some seven digits out of κ, and rounding keeps κ near 1/u: unless exact zeros keep rounding away.
+PASSES_BEFORE_NOISE = 3
 MOST_PASSES = 50
 
 
 class Auto(Method):
     """p + 1 reductions and one for each recovery; loses u whatever the matrix."""
 
-    reveals_doubt = True
+    state = State.SOUND
+    guards_numpy = True
 
     def __init__(self, V: Panel, settings: Settings) -> None:
         super().__init__(V, settings)
-        self._replacements = 0
+        self._draws = 0
+        self._just_replaced = False
 
     def push(self, X: range) -> None:
         V = self.V
-        if X and self.settings.sketch and (gram := self._normalize_by_sketch(X)) is not None:
-            self._first_pass(X, gram)
+        if X and self.settings.sketch and self._start_from_sketch(X):
             return
-        for _ in range(MOST_PASSES):
-            U, s = self.pending, len(self.pending)
-            extended = s > 0 and self.doubtful and not (self.settings.lone_block and s >= WIDE)
-            M = V.inner(range(X.stop), range(X.start - s, X.stop), extended=s if extended else 0)  # [Q U X]ᴴ[U X]
+        for passes in range(1, MOST_PASSES + 1):
+            Q, U = self.before(X)
+            extended = len(U) if self.state is State.DOUBTFUL and self._prefers_extended(U) else 0
+            M = V.inner(through(Q, X), through(U, X), extended)
             if not U:
                 self._first_pass(X, M)
                 return
-            if self._finish_in_extended(U, X, M) if extended else self._finish(U, X, M):
+            if self._finish_in_extended(Q, U, X, M) if extended else self._finish(Q, U, X, M):
                 return
-            self._repair(U, V.extended.rounded(M[: U.stop, :s]) if extended else M[: U.stop, :s], last=not X)
+            W_and_omega = M[: U.stop, : len(U)]
+            self._recover(U, V.extended.rounded(W_and_omega) if extended else W_and_omega, passes, last=not X)
             if not self.pending:
                 return
             X = X or range(V.width, V.width)
         raise V.breakdown(self.pending, f"it was not orthogonal after {MOST_PASSES} passes")
 
-    def _finish(self, U: range, X: range, M: np.ndarray) -> bool:
+    def _prefers_extended(self, U: range) -> bool:
+        return not (self.settings.lone_block and len(U) >= WIDE)
+
+    def _is_well_conditioned(self, F: np.ndarray) -> bool:
+        return self.V.eps * self.V.working.squared_condition(F) < WELL_CONDITIONED
+
+    # The last pass
+
+    def _finish(self, Q: range, U: range, X: range, M: np.ndarray) -> bool:
         """Finish U and start on X, if a last pass in u will do: U must be nearly orthonormal, and orthogonal to Q."""
-        V, Q, s = self.V, range(U.start), len(U)
+        V, s = self.V, len(U)
         if not V.working.squared_distance(M[: U.stop, :s]) <= CLOSE**2:
             return False
-        # As a rule, U's second pass and X's first are one factorization and one update.
-        F = V.working.pythagorean(M, U.start)
+        # As a rule, U's last pass and X's first are one factorization and one update.
+        F = V.try_pythagorean(M, len(Q))
         if F is not None and (not X or self._is_well_conditioned(F[:, s:])):
-            V.update(range(U.start, X.stop), Q, F)
-            self.pending, self.doubtful = X, False
+            V.update(through(U, X), Q, F)
+            self.pending, self.state = X, State.SOUND
         else:
             F = V.pythagorean(M[: U.stop], U)
             V.update(U, Q, F[:, :s])
             self._first_pass(X, np.concatenate([F[:, s:], M[U.stop :, s:]]))
         return True
 
-    def _finish_in_extended(self, U: range, X: range, M: Matrix) -> bool:
-        """The same in u², where U may be ill-conditioned, but W = QᴴU must be small."""
+    @plain_numpy()
+    def _finish_in_extended(self, Q: range, U: range, X: range, M: Matrix) -> bool:
+        """The same in u², where U may be ill-conditioned, but W must be small."""
         V, s, rounded = self.V, len(U), self.V.extended.rounded
-        F = V.extended.pythagorean(M[: U.stop, :], U.start)
+        F = V.try_pythagorean(M[: U.stop], len(Q), V.extended)
         if F is None:
             return False
-        W_and_R = rounded(F[:, :s])
-        W, inverse = W_and_R[: U.start], V.working.inverse(W_and_R[U.start :])
-        # WR⁻¹ carries the errors of Q into the block. The product QW is only in u, so cancellation must not help.
+        W_and_T = rounded(F[:, :s])
+        W, inverse = W_and_T[: U.start], V.working.inverse(W_and_T[U.start :])
+        # WT⁻¹ carries the errors of Q into the block. The product QW is only in u, so cancellation must not help.
         leak = max(squared_size(W @ inverse), squared_size(np.sqrt(squared_norms(W))[:, None] * inverse))
-        if not (leak <= CLOSE**2 and self._is_well_conditioned(W_and_R)):
+        if not (leak <= CLOSE**2 and self._is_well_conditioned(W_and_T)):
             return False
-        V.update(U, range(U.start), F[:, :s], V.extended)
+        V.update(U, Q, F[:, :s], V.extended)
         self._first_pass(X, np.concatenate([rounded(F[:, s:]), rounded(M[U.stop :, s:])]))
         return True
 
+    # The first pass
+
     def _first_pass(self, X: range, M: np.ndarray) -> None:
-        self.pending, self.doubtful = X, False
+        self.pending, self.state = X, State.SOUND
         if not X:
             return
         self._normalize(X, M)
-        if X.start == 0 and not self.doubtful and self._needs_one_pass(M):
+        if X.start == 0 and self.state is State.SOUND and self._needs_one_pass(M):
             self.pending = range(X.stop, X.stop)
-
-    def _needs_one_pass(self, gram: np.ndarray) -> bool:
-        """Whether the eigenvalues of a Gram matrix, scaled to a unit diagonal, lie within ONE_PASS."""
-        diagonal, (least, most) = np.diag(gram.diagonal()), ONE_PASS
-        return all(
-            self.V.working.pythagorean(A, 0) is not None for A in (gram - least * diagonal, most * diagonal - gram)
-        )
-
-    def _normalize_by_sketch(self, X: range) -> np.ndarray | None:
-        """Do the first passes on a sketch, and apply them to X at once. Returns the new XᴴX, or None if X stays."""
-        V, S = self.V, sketch(self.V, X)
-        trial = Auto(S, Settings(self.intra))
-        trial.push(S.admit(len(X)))
-        if not trial.pending:
-            return None
-        if trial.doubtful:
-            trial._repair_by_another_pass(X, S.inner(X, X))
-        gram = V.try_to_normalize(X, S.R)
-        if gram is None:
-            V.comm.stats.recoveries.append(Recovery(0, "a sketch of the block missed some of its directions"))
-        return gram
 
     def _normalize(self, U: range, M: np.ndarray) -> None:
         """U ← (U − QW)T⁻¹, from M = [W; Ω]. Any T keeps X = VR, so a Cholesky factor that is in doubt is shifted."""
+        F = self.V.try_pythagorean(M, U.start)
+        self.state = State.SOUND if F is not None and self._is_well_conditioned(F) else State.DOUBTFUL
+        self.V.update(U, range(U.start), F if self.state is State.SOUND else self._shifted_factor(U, M))
+
+    @plain_numpy()
+    def _shifted_factor(self, U: range, M: np.ndarray) -> np.ndarray:
         V, k, s = self.V, U.start, len(U)
-        F = V.working.pythagorean(M, k)
-        self.doubtful = F is None or not self._is_well_conditioned(F)
-        if self.doubtful:
-            squares = M[k:].diagonal().real
-            diagonal = np.eye(k + s, s, -k, dtype=M.dtype) * np.where(squares > 0, squares, 1)
-            F, shift = None, (8 + 2 * math.sqrt(s)) * V.eps
-            while F is None and shift < 1e3:
-                F, shift = V.working.pythagorean(M + shift * diagonal, k), 8 * shift
-            if F is None:
+        squares = M[k:].diagonal().real
+        diagonal = np.eye(k + s, s, -k, dtype=M.dtype) * np.where(squares > 0, squares, 1)
+        shift = (8 + 2 * math.sqrt(s)) * V.eps
+        while (F := V.try_pythagorean(M + shift * diagonal, k)) is None:
+            shift *= SHIFT_GROWTH
+            if shift > LARGEST_SHIFT:
                 raise V.breakdown(U, "it is not finite")
-        V.update(U, range(k), F)
+        return F
 
-    def _is_well_conditioned(self, F: np.ndarray) -> bool:
-        return self.V.eps * self.V.working.squared_condition(F) < WELL_CONDITIONED
+    @plain_numpy()
+    def _needs_one_pass(self, gram: np.ndarray) -> bool:
+        """Whether the eigenvalues of a Gram matrix, scaled to a unit diagonal, lie within ONE_PASS."""
+        diagonal, (least, most) = np.diag(gram.diagonal()), ONE_PASS
+        return all(self.V.try_pythagorean(A, 0) is not None for A in (gram - least * diagonal, most * diagonal - gram))
 
-    def _repair(self, U: range, M: np.ndarray, last: bool) -> None:
-        """Improve a block that failed its test, for another pass."""
+    @plain_numpy()
+    def _start_from_sketch(self, X: range) -> bool:
+        """Do the first passes on a sketch, and apply them to X at once. Returns False if X stays as it was."""
+        V, S = self.V, sketching.sketch(self.V, X)
+        trial = Auto(S, Settings(self.intra))
+        trial.push(S.admit(len(X)))
+        if not trial.pending:
+            return False
+        if trial.state is State.DOUBTFUL:
+            trial._pass_again(X, S.inner(X, X))
+        gram = sketching.try_to_normalize(V, X, S.R)
+        if gram is None:
+            V.comm.record_recovery(0, "a sketch of the block missed some of its directions")
+            return False
+        self._first_pass(X, gram)
+        return True
+
+    # Recoveries
+
+    @plain_numpy()
+    def _recover(self, U: range, M: np.ndarray, passes: int, last: bool) -> None:
+        """Improve a block that failed its test, from M = [W; Ω]."""
         V, block = self.V, self.V.block_of(U)
-        spent = self._spent_columns(U, np.sqrt(M[U.start :].diagonal().real))
+        norms = np.sqrt(M[U.start :].diagonal().real)
+        # A new direction has no share in X, and may be short, so at first it would look spent itself.
+        spent = self._spent_columns(U, norms) & (passes == 1 or not self._just_replaced)
+        self._just_replaced = False
         if not spent.any():
-            self._repair_by_another_pass(U, M)
-            return
-        if self.settings.drop and last:
-            reason = "dependent columns were dropped"
+            if passes % PASSES_BEFORE_NOISE == 0:
+                self._add_noise(U, V.eps / 2 * norms)
+            self._pass_again(U, M)
+        elif self.settings.drop and last:
             V.recombine(U, U, np.eye(len(U), dtype=V.dtype)[:, ~spent], V.rows_of_R(U)[~spent])
             self.pending = range(U.start, V.width)
+            if self.pending:
+                V.comm.record_recovery(block, "dependent columns were dropped")
         else:
-            reason = "dependent columns were given new directions"
-            self._replace(U, spent)
-        if self.pending:
-            V.comm.stats.recoveries.append(Recovery(block, reason))
+            V.columns(U)[:, spent] = V.rows_of_R(U)[spent] = 0
+            self._add_noise(U, spent)
+            self.state, self._just_replaced = State.DOUBTFUL, True
+            V.comm.record_recovery(block, "dependent columns were given new directions")
 
-    def _repair_by_another_pass(self, U: range, M: np.ndarray) -> None:
+    def _pass_again(self, U: range, M: np.ndarray) -> None:
         reason = "the block was too ill-conditioned, or too close to the earlier ones, to be finished"
-        self.V.comm.stats.recoveries.append(Recovery(self.V.block_of(U), reason))
+        self.V.comm.record_recovery(self.V.block_of(U), reason)
         self._normalize(U, M)
 
     def _spent_columns(self, U: range, norms: np.ndarray) -> np.ndarray:
         """Which columns of U have collapsed, and now add less than a rounding error to every column of X."""
         V = self.V
-        sizes_of_X = np.sqrt(squared_norms(V.R[:, V.origin(U) :]))
-        negligible = norms[:, None] * np.abs(V.rows_of_R(U)) <= V.eps / 8 * sizes_of_X
-        return (norms < 0.1) & negligible.all(axis=1)
+        sizes_of_X, rows = np.sqrt(squared_norms(V.R[:, V.origin(U) :])), np.abs(V.rows_of_R(U))
+        return (norms < COLLAPSED) & (norms[:, None] * rows <= NEGLIGIBLE * V.eps * sizes_of_X).all(axis=1)
 
-    def _replace(self, U: range, spent: np.ndarray) -> None:
-        V = self.V
-        self._replacements += 1
-        random = np.random.default_rng([0x6267, V.comm.rank, self._replacements])
-        block = V.columns(U)
-        for j in np.flatnonzero(spent):
-            block[:, j] = random.standard_normal(len(block))
-        V.rows_of_R(U)[spent] = 0
-        self.doubtful = True
+    def _add_noise(self, U: range, norms: np.ndarray) -> None:
+        """Add to each column a seeded random vector, of about that norm."""
+        self._draws += 1
+        random, block = np.random.default_rng([0x6267, self.V.comm.rank, self._draws]), self.V.columns(U)
+        for j in np.flatnonzero(norms) if len(block) else ():
+            block[:, j] += norms[j] / math.sqrt(len(block) * self.V.comm.size) * random.standard_normal(len(block))

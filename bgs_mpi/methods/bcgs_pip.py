@@ -1,6 +1,7 @@
 """Block classical Gram-Schmidt with the Pythagorean inner product, once and twice (Carson et al., 2021 and 2025)."""
 
 from bgs_mpi.methods.method import Method
+from bgs_mpi.panel import through
 
 
 class BCGSPIP(Method):
@@ -11,7 +12,7 @@ class BCGSPIP(Method):
         if not Q:
             self.intra(V, X)
             return
-        M = V.inner(range(X.stop), X)  # [S; G] = [Q X]ᴴX
+        M = V.inner(through(Q, X), X)  # [S; G] = [Q X]ᴴX
         V.update(X, Q, V.pythagorean(M, X))  # TᴴT = G − SᴴS, and X ← (X − QS)T⁻¹
 
 

@@ -3,21 +3,22 @@
 import numpy as np
 
 from bgs_mpi.methods.method import Method
+from bgs_mpi.panel import through
 
 
 class BCGSIPlusP1S(Method):
     """p + 1 reductions; loses u while uκ² < 1."""
 
     def push(self, X: range) -> None:
-        V, U, s = self.V, self.pending, len(self.pending)
+        V, (Q, U), s = self.V, self.before(X), len(self.pending)
         if X.start == 0:
             self.intra(V, X)
             return
-        M = V.inner(range(X.stop), range(X.start - s, X.stop))  # [Q U X]ᴴ[U X]
+        M = V.inner(through(Q, X), through(U, X))
         if U:
             # As in BCGSI+LS. It also turns UᴴX into QₖᴴX.
             M[: U.stop] = V.pythagorean(M[: U.stop], U)
-            V.update(U, range(U.start), M[: U.stop, :s])
+            V.update(U, Q, M[: U.stop, :s])
         self.pending = X
         if X:
             self.first_pass(X, M[:, s:])

@@ -1,7 +1,8 @@
-"""What all schemes share. In the formulas, Q is the finished columns, U the pending block and X the new one."""
+"""What all schemes share. Q, U, X, M and F are drawn in panel/panel.py."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from enum import Enum
 
 from bgs_mpi.methods.intra import IntraOrtho
 from bgs_mpi.panel import Panel
@@ -18,15 +19,24 @@ class Settings:
     """That block is so tall that its first pass is best done on a sketch."""
 
 
+class State(Enum):
+    """What is known of the pending block."""
+
+    PROJECTED = "orthogonalized against Q, but not normalized"
+    NORMALIZED = "nearly orthonormal if the method's assumptions hold, which it does not test"
+    SOUND = "nearly orthonormal, by a test of its first pass"
+    DOUBTFUL = "normalized as far as one pass could, which the test says is not far enough"
+
+
+TESTED = (State.SOUND, State.DOUBTFUL)
+
+
 class Method(ABC):
     """Orthogonalizes the panel's blocks as they are pushed. Both push() and flush() are collective."""
 
-    normalizes_pending = True
-    """Whether a pending block is already close to orthonormal."""
-    doubtful = False
-    """Whether the method has seen signs that this time it is not."""
-    reveals_doubt = False
-    """Whether the method looks for such signs at all."""
+    state = State.NORMALIZED
+    guards_numpy = False
+    """Whether push() itself enters plain_numpy() wherever it needs to, so that the caller may save the time."""
 
     def __init__(self, V: Panel, settings: Settings) -> None:
         self.V, self.settings, self.intra = V, settings, settings.intra
@@ -41,3 +51,12 @@ class Method(ABC):
         """Finish the pending block."""
         if self.pending:
             self.push(range(self.pending.stop, self.pending.stop))
+
+    def before(self, X: range) -> tuple[range, range]:
+        """Q and U."""
+        U = self.pending or range(X.start, X.start)
+        return range(U.start), U
+
+    def first_products(self, width: int) -> int:
+        """At most how many entries the first sum for a further block of that width has."""
+        return (self.V.width + width) * (len(self.pending) + width)

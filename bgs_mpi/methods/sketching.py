@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from bgs_mpi.panel import Panel, allocate
+from bgs_mpi.panel import NOTHING, Panel, allocate
 
 # With this many rows per column, a sketch keeps all lengths to within about a third.
 ROWS_PER_COLUMN = 8
+LONGEST_COLUMN = 2.0
 
 
 def pays(rows: int, columns: int, ranks: int) -> bool:
@@ -27,3 +28,35 @@ def sketch(V: Panel, X: range) -> Panel:
     np.einsum("jlr,lr->jr", stacked, weights[:split].reshape(layers, height), out=short.T)
     short[:rest] += weights[split:, None] * block[split:]
     return Panel(short, V.comm, V.kernels)
+
+
+def try_to_normalize(V: Panel, X: range, T: np.ndarray) -> np.ndarray | None:
+    """X ← XT⁻¹, and then XᴴX, in one Allreduce, for a T that is only likely to give columns of norm about 1.
+
+    Long columns would spoil X = VR for good. So each slab of rows is backed up first, and if one grows too much
+    on any rank, all put X back, to within rounding, and return None.
+    """
+    block, whole, step = V.columns(X), range(len(X)), max(4096, 16 * len(X))
+    backup, store = allocate(min(step, len(block)), len(X), V.dtype), V.kernels.store()
+    # Off the diagonal the entries are small, and so are the errors of a plain sum over slabs.
+    total, products = np.zeros((2, *T.shape), np.result_type(V.dtype, np.float64))
+    squares, changed = np.zeros(len(X), np.longdouble), []
+    for slab in (block[start : start + step] for start in range(0, len(block), step)):
+        backup[: len(slab)] = slab
+        store.attach(slab, T)
+        store.queue(whole, NOTHING, T, False, NOTHING)
+        store.sweep(whole, whole, 0, products)
+        total += products
+        squares += products.diagonal().real
+        if not squares.max() <= LONGEST_COLUMN**2:
+            slab[...], squares[0] = backup[: len(slab)], np.nan
+            break
+        changed.append(slab)
+    np.fill_diagonal(total, squares)
+    gram = V.comm.sum(total).astype(V.dtype)
+    if np.isnan(gram[0, 0]):
+        for slab in changed:
+            slab[...] = slab @ T
+        return None
+    V.rows_of_R(X)[...] = T @ V.rows_of_R(X)
+    return gram

@@ -4,8 +4,10 @@ import numpy as np
 
 from bgs_mpi.calls import arguments
 from bgs_mpi.calls.agreement import Agreement, ScalingNeeded
+from bgs_mpi.calls.prologue import plain_numpy
 from bgs_mpi.errors import BreakdownError
-from bgs_mpi.methods.method import Method
+from bgs_mpi.methods.method import Method, State
+from bgs_mpi.methods.padding import Padding
 from bgs_mpi.panel import scaling
 from bgs_mpi.panel.dependence import echelon, is_plainly_independent, thresholds_of
 
@@ -17,49 +19,87 @@ class Stream:
         self.method, self.V = method, method.V
         # The next block is likely to be of the same magnitude as the last one that needed scaling.
         self._likely_exponent = 0
+        self._sizes = np.empty(0, np.finfo(self.V.dtype).dtype)
+        self._padding = Padding(method)
 
-    def push(self, block: np.ndarray, agreement: Agreement, name: str, room: int | None = None) -> np.ndarray:
-        """Push a block, and return the exponents taken out of its columns. After an error the block is not there.
+    def reserve(self, columns: int, width: int) -> None:
+        """Make room for further columns in blocks of that width. Not collective.
 
-        A rank whose agreement holds a problem still passes some block, so as to reach the reduction.
+        The room includes what a later call needs to reach its first sum with one column, and say that it has failed.
         """
-        V = self.V
-        before, width = (V.width, V.tracked), block.shape[1]
-        exponents = np.full(width, self._likely_exponent, np.intc)
-        if self._likely_exponent and np.may_share_memory(block, V.vacant(width)):
-            block = block.copy()
-        sizes = self._load(block, exponents)
-        with agreement:
-            arguments.require_finite(sizes, name)
-        agreement.votes = scaling.votes(sizes, exponents if self._likely_exponent else None)
+        if self.V.reserve(columns + 1, width):
+            self.V.comm.payload(2 * self._padding.most_room(width))
+
+    def push_any(self, block: np.ndarray, agreement: Agreement, name: str) -> np.ndarray | None:
+        """As push, for a block on whose width the ranks have yet to agree."""
+        exponents = self.push(block, agreement, name, self._padding.room())
+        self._padding.accept(block.shape[1])
+        if agreement.outgrown:
+            self.V.comm.record_recovery(self.V.blocks - 1, "the block was wider than those before it")
+        return exponents
+
+    def push(self, block: np.ndarray, agreement: Agreement, name: str, room: int | None = None) -> np.ndarray | None:
+        """Push a block, which may lie in V.vacant() already. After an error the block is not there.
+
+        Returns the exponents taken out of its columns, or None if there are none. A rank whose agreement holds a
+        problem still passes some block, so as to reach the reduction.
+        """
+        V, width = self.V, block.shape[1]
+        if len(self._sizes) != width:
+            self._sizes = np.empty(width, self._sizes.dtype)
+        place, exponents = V.vacant(width), None
+        V.kernels.take(place, block, self._sizes)
+        if self._likely_exponent or not scaling.are_ordinary(self._sizes):
+            block, exponents = self._vote(block, place, agreement, name)
+        else:
+            agreement.votes = scaling.ORDINARY
         agreement.ride(room)
         try:
-            self._push(width, before)
+            self._push(width)
         except ScalingNeeded:
-            exponents = scaling.agree_on_exponents(sizes, V.comm, V.blocks)
-            self._likely_exponent = int(exponents.max())
-            self._load(block, exponents)
-            self._push(width, before)
+            return self._push_scaled(block)
+        return exponents
+
+    @plain_numpy()
+    def _vote(
+        self, block: np.ndarray, place: np.ndarray, agreement: Agreement, name: str
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """Scale the block as is likely to be right, and vote on that. Returns it unscaled, and the exponents."""
+        exponents = None
+        with agreement:
+            arguments.require_finite(self._sizes, name)
+            if self._likely_exponent:
+                block = block.copy() if np.may_share_memory(block, place) else block
+                exponents = np.full(len(self._sizes), self._likely_exponent, np.intc)
+                scaling.scale(place, -exponents)
+        agreement.votes = scaling.votes(self._sizes, exponents)
+        return block, exponents
+
+    @plain_numpy()
+    def _push_scaled(self, block: np.ndarray) -> np.ndarray:
+        V, width = self.V, block.shape[1]
+        exponents = scaling.agree_on_exponents(self._sizes, V.comm, V.blocks)
+        self._likely_exponent = int(exponents.max())
+        V.kernels.take(V.vacant(width), block)
+        scaling.scale(V.vacant(width), -exponents)
+        self._push(width)
         return exponents
 
     def restart(self, block: np.ndarray, agreement: Agreement) -> None:
         """Empty the panel, and push a block whose columns have norm 1."""
         self.rewind(0, 0)
         self.V.vacant(block.shape[1])[...] = block
+        agreement.votes = scaling.ORDINARY
         agreement.ride()
-        self._push(block.shape[1], (0, 0))
+        self._push(block.shape[1])
 
-    def _load(self, block: np.ndarray, exponents: np.ndarray) -> np.ndarray:
-        place = self.V.vacant(block.shape[1])
-        sizes = self.V.kernels.take(place, block)
-        if exponents.any():
-            scaling.scale(place, -exponents)
-        return sizes
-
-    def _push(self, width: int, before: tuple[int, int]) -> None:
+    def _push(self, width: int) -> None:
+        V = self.V
+        before = V.width, V.tracked
         try:
-            self.method.push(self.V.admit(width))
-            self.V.comm.settle()
+            self.method.push(V.admit(width))
+            if V.comm.rider is not None:
+                V.comm.settle()
         except BaseException as error:
             self.rewind(*before)
             if isinstance(error, BreakdownError):
@@ -87,8 +127,10 @@ class Stream:
     def is_surely_independent(self, tol: float | np.ndarray) -> bool:
         """Whether the first pass has shown that the pending block holds no dependent column. Not collective."""
         V, U = self.V, self.method.pending
-        if not (U and self.method.reveals_doubt) or self.method.doubtful:
+        if not U or self.method.state is not State.SOUND:
             return False
+        if isinstance(tol, float):
+            return V.working.least_novelty(V.R[:, V.origin(U) :]) > 2 * tol
         return is_plainly_independent(V.rows_of_R(U), thresholds_of(V.R[:, V.origin(U) :], 2 * tol))
 
     def drop_dependent(self, start: int, tol: float | np.ndarray) -> list[int]:
@@ -98,7 +140,15 @@ class Stream:
         """
         V = self.V
         block = range(start, V.width)
-        rows, thresholds = V.rows_of_R(block), thresholds_of(V.R[:, V.origin(block) :], tol)
+        columns = V.R[:, V.origin(block) :]
+        if isinstance(tol, float) and len(block) == columns.shape[1] and V.working.least_novelty(columns) > tol:
+            return []
+        return self._drop(block, columns, tol)
+
+    @plain_numpy()
+    def _drop(self, block: range, columns: np.ndarray, tol: float | np.ndarray) -> list[int]:
+        V = self.V
+        rows, thresholds = V.rows_of_R(block), thresholds_of(columns, tol)
         if is_plainly_independent(rows, thresholds):
             return []
         H, E, dependent = echelon(rows, thresholds)

@@ -7,6 +7,7 @@ from bgs_mpi.calls.agreement import Agreement
 from bgs_mpi.calls.threads import with_blas_threads_of_caller
 from bgs_mpi.comm import Communicator
 from bgs_mpi.errors import Error
+from bgs_mpi.panel import scaling
 
 
 class Stopped(Error):
@@ -42,7 +43,7 @@ class Faults:
     def agreement(self) -> Agreement:
         """One that tells of a fault, or else of a wish to stop. It is the same object every time."""
         agreement = self._agreement
-        agreement.votes = 0.0
+        agreement.votes = scaling.ORDINARY
         agreement.problem = self.first or (Stopped("the callback asked to stop") if self.stop_asked else None)
         return agreement
 

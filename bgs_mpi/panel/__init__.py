@@ -1,5 +1,6 @@
 """The tall columns V, and their coordinates R."""
 
-from bgs_mpi.panel.panel import NOTHING, Panel, allocate
+from bgs_mpi.panel.panel import NOTHING, Panel, through
+from bgs_mpi.panel.storage import allocate
 
-__all__ = ["NOTHING", "Panel", "allocate"]
+__all__ = ["NOTHING", "Panel", "allocate", "through"]

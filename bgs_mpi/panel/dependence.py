@@ -66,6 +66,11 @@ class Span(NamedTuple):
     def empty(cls, dtype: np.dtype) -> "Span":
         return cls(np.zeros((0, 0), dtype))
 
+    @classmethod
+    def whole(cls, dimension: int, dtype: np.dtype) -> "Span":
+        """Of that many independent columns."""
+        return cls(np.zeros((dimension, 0), dtype))
+
     def extended(self, columns: np.ndarray, tol: float) -> tuple["Span", list[int]]:
         """The span with these further columns of R, and which of them add nothing to it."""
         known, spare = self.complement.shape

@@ -1,206 +1,98 @@
-"""The local rows V of a tall matrix, and the few operations that methods need.
+"""The three operations in which every method is written.
 
-Every change to V is mirrored in the small matrix R, so that at all times each vector ever admitted equals V times
-its column of R. When V has become Q, R is the triangular factor: no method assembles it.
+                                          ⎡ R_Q  ·    · ⎤      Q  the finished columns
+    the vectors so far  =  [ Q │ U │ X ]  ⎢     R_U   · ⎥      U  the pending block, which awaits its last pass
+                                          ⎣           I ⎦      X  the new block
+
+          ⎡ W  Z ⎤                                  ⎡ W  Z ⎤
+    M  =  ⎢ Ω  Y ⎥  =  [Q U X]ᴴ [U X]         F  =  ⎢ T  P ⎥     TᴴT = Ω − WᴴW,  P = T⁻ᴴ(Y − WᴴZ)
+          ⎣ Yᴴ G ⎦                                  ⎣ 0  · ⎦
+
+inner() gives M, or a corner of it. pythagorean() makes F of M. update() applies F to the columns, and its inverse to
+R, so the equation always holds. When V has become Q, R is the triangular factor: no method assembles it.
 """
-
-from bisect import bisect_right
-from itertools import pairwise
 
 import numpy as np
 
 from bgs_mpi.comm import Communicator
 from bgs_mpi.errors import BreakdownError
-from bgs_mpi.kernels import Arithmetic, Kernels, Matrix, Update
+from bgs_mpi.kernels import Arithmetic, Kernels, Matrix
+from bgs_mpi.panel.storage import Storage
 
 NOTHING = range(0)
-CACHE_LINE = 64
-LONGEST_COLUMN = 2.0
 
 
-def allocate(rows: int, columns: int, dtype: np.dtype) -> np.ndarray:
-    """An uninitialized matrix in Fortran order that starts on a cache line."""
-    size = rows * columns
-    memory = np.empty(size + CACHE_LINE // dtype.itemsize, dtype)
-    start = -memory.__array_interface__["data"][0] % CACHE_LINE // dtype.itemsize
-    return memory[start : start + size].reshape((rows, columns), order="F")
+def through(first: range, last: range) -> range:
+    """Two runs of columns, and those between: through(Q, X) is [Q U X]."""
+    return range(first.start, last.stop)
 
 
-class Panel:
-    """Columns are given as ranges. Only inner() and try_to_normalize() communicate."""
+class Panel(Storage):
+    """The local rows V of a tall matrix. M and F lie in memory that the next sum, or the next F, uses again."""
 
     def __init__(self, V: np.ndarray, comm: Communicator, kernels: Kernels) -> None:
-        self.comm, self.kernels = comm, kernels
-        self.working, self.extended = kernels.working, kernels.extended
-        self.dtype = V.dtype
-        self.eps = float(np.finfo(V.dtype).eps)
-        self.width = 0
-        """Columns of V in use, and so rows of R."""
-        self.tracked = 0
-        """Columns of R in use."""
-        self._V = V
-        self._R = np.zeros((V.shape[1], V.shape[1]), V.dtype)
-        # Updates reach V with the next product, and R when someone looks at it.
-        self._queue: list[Update] = []
-        self._unmirrored: list[Update] = []
-        # For each block, its first column in V and in R. Its rows of R are zero to the left of that.
-        self._starts_in_V: list[int] = []
-        self._starts_in_R: list[int] = []
+        super().__init__(V, kernels)
+        self.comm, self.working, self.extended = comm, kernels.working, kernels.extended
+        self.eps = self.working.eps
+        self._factor = np.empty(0, np.uint8)
+        self._reserved = (0, 0)
 
-    @property
-    def R(self) -> np.ndarray:
-        if self._unmirrored:
-            updates, self._unmirrored = self._unmirrored, []
-            self.kernels.mirror(self._R, updates)
-        return self._R[: self.width, : self.tracked]
+    def reserve(self, more: int, width: int) -> bool:
+        """Allocate now all that routine steps need for that many more columns, in blocks of at most that width.
 
-    @property
-    def blocks(self) -> int:
-        return len(self._starts_in_V)
-
-    def block_of(self, columns: range) -> int:
-        return bisect_right(self._starts_in_V, columns.start) - 1
-
-    def blocks_before(self, block: range) -> list[range]:
-        starts = self._starts_in_V[: self.block_of(block) + 1]
-        return [range(start, stop) for start, stop in pairwise(starts) if stop > start]
-
-    def origin(self, columns: range) -> int:
-        """The first column of R that these columns of V contribute to."""
-        return self._starts_in_R[bisect_right(self._starts_in_V, columns.start) - 1]
-
-    def vacant(self, width: int) -> np.ndarray:
-        """Where the next block goes. The panel grows if it must."""
-        rows, capacity = self._V.shape
-        if self.width + width > capacity:
-            grown = allocate(rows, max(self.width + width, 2 * capacity), self.dtype)
-            grown[:, : self.width] = self.columns(range(self.width))
-            self._V = grown
-        return self._V[:, self.width : self.width + width]
-
-    def admit(self, width: int) -> range:
-        """Take the next columns of V, which the caller has filled, as a block."""
-        block = range(self.width, self.width + width)
-        self._starts_in_V.append(self.width)
-        self._starts_in_R.append(self.tracked)
-        self.width += width
-        self.track(block)
-        return block
-
-    def track(self, columns: range) -> range:
-        """Add columns to R that follow the vectors now in these columns of V."""
-        added = range(self.tracked, self.tracked + len(columns))
-        rows, room = self._R.shape
-        if self.width > rows or added.stop > room:
-            more_rows, more_room = (self.width > rows) * self.width, (added.stop > room) * added.stop
-            self._R = np.pad(self._R, ((0, more_rows), (0, more_room)))
-            room += more_room
-        self._R.ravel()[columns.start * room + added.start : columns.stop * room : room + 1] = 1
-        self.tracked = added.stop
-        return added
-
-    def truncate(self, width: int, tracked: int) -> None:
-        """Forget the later columns of V and of R."""
-        self.finish()
-        self.R[width:] = self.R[:, tracked:] = 0
-        self.width, self.tracked = width, tracked
-        kept = bisect_right(self._starts_in_R, tracked - 1)
-        del self._starts_in_V[kept:], self._starts_in_R[kept:]
-
-    def update(self, target: range, against: range, F: Matrix, precision: Arithmetic | None = None) -> None:
-        """V[:, target] ← (V[:, target] − V[:, against] C) T⁻¹, where F is [C; T], or just C if T is the identity.
-
-        It is in u unless a precision is given, and only queued.
+        Returns False if that was there already.
         """
-        extended = precision is not None and precision.extended
-        update = self.kernels.prepare(target, against, F, extended, range(self.origin(target), self.tracked))
-        self._queue.append(update)
-        self._unmirrored.append(update)
+        columns, tracked = self.width + more, self.tracked + more
+        if columns <= self._reserved[0] and width <= self._reserved[1] and tracked <= self._columns_of_R:
+            return False
+        self._grow_V(columns)
+        self._grow_R(columns, tracked)
+        columns, width = min(self.capacity, self._rows_of_R), max(width, self._reserved[1])
+        pair = min(2 * width, columns)
+        self._store.reserve(columns + pair, pair)
+        self.comm.payload(columns * pair * self.extended.doubles)
+        self._factor_memory(8 * columns * pair * self.extended.doubles)
+        self._reserved = (columns, width)
+        return True
+
+    def _factor_memory(self, size: int) -> None:
+        if size > len(self._factor):
+            self._factor = np.empty(max(size, 2 * len(self._factor)), np.uint8)
 
     def inner(self, left: range, right: range, extended: int = 0) -> Matrix:
-        """V[:, left]ᴴ V[:, right], in one pass over V with the queued updates and one Allreduce. Collective.
+        """V[:, left]ᴴ V[:, right], in one pass over V with the queued updates, and one Allreduce. Collective.
 
         `left` may neither start nor end after `right`. With `extended`, the result belongs to self.extended, and
         every product that involves one of that many first columns of `right` is accurate to u². Columns of `left`
         that come before `right` must then be finished ones.
         """
-        precision = self.extended if extended else self.working
-        queue, self._queue = self._queue, []
-        local = self.kernels.sweep(self._V, queue, left, right, extended)
-        return precision.matrix(self.comm.sum(local, precision.adder))
+        precision, comm, rows, columns = self.extended if extended else self.working, self.comm, len(left), len(right)
+        length = rows * columns * precision.doubles
+        message = comm.payload(length)
+        self._store.sweep(left, right, extended, message)
+        comm.sum_payload(length, precision.adder)
+        return precision.matrix(message, rows, columns)
 
-    def try_to_normalize(self, X: range, T: np.ndarray) -> np.ndarray | None:
-        """X ← XT⁻¹, and then XᴴX, in one Allreduce, for a T that is only likely to give columns of norm about 1.
-
-        Long columns would spoil X = VR for good. So each slab of rows is backed up first, and if one grows too much
-        on any rank, all put X back, to within rounding, and return None.
-        """
-        block, whole = self.columns(X), range(len(X))
-        update, step = self.kernels.prepare(whole, NOTHING, T, False, NOTHING), max(4096, 16 * len(X))
-        backup = allocate(min(step, len(block)), len(X), self.dtype)
-        # Off the diagonal the entries are small, and so are the errors of a plain sum over slabs.
-        total, squares = np.zeros(T.shape, np.result_type(self.dtype, np.float64)), np.zeros(len(X), np.longdouble)
-        changed = []
-        for slab in (block[start : start + step] for start in range(0, len(block), step)):
-            backup[: len(slab)] = slab
-            products = self.kernels.sweep(slab, [update], whole, whole, 0)
-            total += products
-            squares += products.diagonal().real
-            if not squares.max() <= LONGEST_COLUMN**2:
-                slab[...], squares[0] = backup[: len(slab)], np.nan
-                break
-            changed.append(slab)
-        np.fill_diagonal(total, squares)
-        gram = self.comm.sum(total.astype(self.dtype))
-        if np.isnan(gram[0, 0]):
-            for slab in changed:
-                slab[...] = slab @ T
-            return None
-        self._unmirrored.append(self.kernels.prepare(X, NOTHING, T, False, range(self.origin(X), self.tracked)))
-        return gram
-
-    def finish(self) -> None:
-        """Run the queued updates."""
-        if self._queue:
-            queue, self._queue = self._queue, []
-            self.kernels.sweep(self._V, queue, NOTHING, NOTHING, 0)
-
-    def columns(self, columns: range) -> np.ndarray:
-        """An up-to-date view. Whoever writes to it owes R the same change."""
-        self.finish()
-        return self._V[:, columns.start : columns.stop]
-
-    def combination(self, C: np.ndarray) -> np.ndarray:
-        """V C as a new matrix in Fortran order."""
-        used = np.flatnonzero(C.any(axis=1)).max(initial=-1) + 1
-        return (C[:used].T @ self.columns(range(used)).T).T
-
-    def rows_of_R(self, columns: range) -> np.ndarray:
-        """A view of the part of R that belongs to these columns of V."""
-        return self.R[columns.start : columns.stop, self.origin(columns) :]
-
-    def recombine(self, block: range, source: range, C: np.ndarray, rows_of_R: np.ndarray) -> None:
-        """Replace a block by V[:, source] C, and its rows of R by those given. The last block may shrink."""
-        target = block[: C.shape[1]]
-        self.finish()
-        if target:
-            self.kernels.combine(self._V, target, source, C)
-        self.rows_of_R(block)[: len(target)] = rows_of_R
-        if len(target) < len(block):
-            self.truncate(target.stop, self.tracked)
-
-    def cholesky(self, G: Matrix, block: range, precision: Arithmetic | None = None) -> Matrix:
-        """The Cholesky factor of the block's Gram matrix."""
-        return self._factored((precision or self.working).pythagorean(G, 0), block)
+    def try_pythagorean(self, M: Matrix, k: int, precision: Arithmetic | None = None) -> Matrix | None:
+        """F, where Q has k columns, or None if Ω − WᴴW is not numerically positive definite."""
+        if M.nbytes > len(self._factor):
+            self._factor_memory(M.nbytes)
+        return (precision or self.working).pythagorean(M, k, self._factor)
 
     def pythagorean(self, M: Matrix, U: range, precision: Arithmetic | None = None) -> Matrix:
-        """Arithmetic.pythagorean for M = [Q U]ᴴ[U ...], where Q is all the columns before U."""
-        return self._factored((precision or self.working).pythagorean(M, U.start), U)
-
-    def _factored(self, F: Matrix | None, block: range) -> Matrix:
+        """F, or a BreakdownError. With just Ω for M, this is a Cholesky factorization."""
+        F = self.try_pythagorean(M, len(M) - len(U), precision)
         if F is None:
-            raise self.breakdown(block, "its Gram matrix is not numerically positive definite")
+            raise self.breakdown(U, "its Gram matrix is not numerically positive definite")
         return F
+
+    def update(self, target: range, against: range, F: Matrix, precision: Arithmetic | None = None) -> None:
+        """V[:, target] ← (V[:, target] − V[:, against] C) T⁻¹, where F is [C; T], or just C if T is the identity.
+
+        It is in u, with F rounded, unless a precision is given. It reaches R now, and V with the next pass.
+        """
+        extended = precision is not None and precision.extended
+        self._store.queue(target, against, F, extended, range(self.origin(target), self.tracked))
 
     def breakdown(self, block: range, cause: str) -> BreakdownError:
         return BreakdownError(

@@ -4,16 +4,21 @@ import numpy as np
 
 from bgs_mpi.comm import Communicator
 from bgs_mpi.errors import InputError
-from bgs_mpi.stats import Recovery
 
 # Ranks vote before they know that they have equally many columns, so columns share a fixed number of ballots.
-BALLOTS = 16
+BALLOTS = 4
 VOTES = 2 * BALLOTS + 1
+ORDINARY = np.repeat([1.0, 0.0], [BALLOTS, BALLOTS + 1])
+"""The votes of a rank that needs no scaling."""
+# By the size of a real number: binary exponents within which even the square of a column's rounding errors is normal.
+SAFE_EXPONENTS = {8: (-300, 400), 4: (-20, 40)}
+SAFE_SIZES = {size: (2.0**lowest, 2.0**highest) for size, (lowest, highest) in SAFE_EXPONENTS.items()}
 
 
-def _safe_range(sizes: np.ndarray) -> tuple[int, int]:
-    """Binary exponents within which even the square of a column's rounding errors is a normal number."""
-    return (-300, 400) if sizes.dtype == np.float64 else (-20, 40)
+def are_ordinary(sizes: np.ndarray) -> bool:
+    """A quick test that columns of these largest entries are finite, and far from overflow and underflow."""
+    (lowest, highest), listed = SAFE_SIZES[sizes.itemsize], sizes.tolist()
+    return not listed or (sum(listed) < highest and min(listed) >= lowest)
 
 
 def votes(sizes: np.ndarray, exponents: np.ndarray | None = None) -> np.ndarray:
@@ -21,12 +26,9 @@ def votes(sizes: np.ndarray, exponents: np.ndarray | None = None) -> np.ndarray:
 
     One huge entry calls for scaling. Tiny entries do so only if no rank has ordinary ones in their column.
     """
-    lowest, highest = _safe_range(sizes)
-    ballots = np.zeros(VOTES)
-    listed = sizes.tolist()
-    if exponents is None and 2.0**lowest <= min(listed, default=1) and max(listed, default=1) < 2.0**highest:
-        ballots[:BALLOTS] = 1
-        return ballots
+    if exponents is None and are_ordinary(sizes):
+        return ORDINARY
+    (lowest, highest), ballots = SAFE_EXPONENTS[sizes.itemsize], np.zeros(VOTES)
     magnitudes, nonzero = np.frexp(sizes)[1] - (0 if exponents is None else exponents), sizes > 0
     ballot = np.arange(len(sizes)) % BALLOTS
     ballots[:BALLOTS] = np.bincount(ballot, ~nonzero | (magnitudes < lowest), BALLOTS) == 0
@@ -43,7 +45,7 @@ def is_needed(totals: np.ndarray) -> bool:
 
 def agree_on_exponents(sizes: np.ndarray, comm: Communicator, block: int) -> np.ndarray:
     """For each column, the power of two to divide it by. One synchronization."""
-    comm.stats.recoveries.append(Recovery(block, "very large or very small columns were scaled"))
+    comm.record_recovery(block, "very large or very small columns were scaled")
     return np.frexp(comm.max(sizes.astype(np.float64)))[1]
 
 

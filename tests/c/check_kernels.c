@@ -2,9 +2,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "plan.h"
-
-int sweep(const char *program, int limbs, double *out);
+#include "store.h"
 
 enum { MOST = 15 };
 static int checks, failures;
@@ -12,6 +10,11 @@ static int checks, failures;
 static void expect(int holds, const char *what, count rows, count width) {
     checks++;
     if (!holds && failures++ < 10) printf("FAILED: %s, %td rows, %td columns\n", what, rows, width);
+}
+
+static Store store_of(real *V, count rows) {
+    static double queue[1 << 12], work[1 << 16];
+    return (Store){V, rows, rows, 1, NULL, 0, (char *)queue, (char *)work, sizeof queue, sizeof work, 0};
 }
 
 /* A seeded integer of that many bits, with a sign. */
@@ -25,12 +28,13 @@ static int64_t draw(int bits) {
 static void check_products(count rows, count width, int extended, int bits, __int128 slack) {
     real *V = malloc((rows * width + 1) * sizeof(real));
     for (count i = 0; i < rows * width; i++) V[i] = (real)draw(bits);
-    Header header = {V, rows, rows, 1, {0, width}, {0, width}, extended ? width : 0, 0};
+    Store store = store_of(V, rows);
     double out[MOST * MOST * 2];
-    sweep((const char *)&header, 2, out);
+    expect(!sweep(&store, &(Range){0, width}, &(Range){0, width}, extended * width, out, NULL, 0), "room", rows, width);
     for (count i = 0; i < width; i++) {
         for (count j = 0; j < width; j++) {
-            __int128 error = -(__int128)out[2 * (i * width + j)] - (__int128)out[2 * (i * width + j) + 1];
+            count at = i * width + j;
+            __int128 error = extended && !SINGLE ? -(__int128)out[2 * at] - (__int128)out[2 * at + 1] : -(__int128)out[at];
             for (count k = 0; k < rows; k++) error += (__int128)V[i * rows + k] * (__int128)V[j * rows + k];
             expect(-slack <= error && error <= slack, extended ? "extended product" : "product", rows, width);
         }
@@ -41,31 +45,28 @@ static void check_products(count rows, count width, int extended, int bits, __in
 /* Builds X = QC + YR from small integers, so that the update must give back Y. */
 static void check_update(count rows, count width, int kind) {
     enum { AGAINST = 3 };
-    struct {
-        Header header;
-        Update update;
-        double numbers[(AGAINST + 2 * MOST) * MOST];
-    } program = {0};
-    count limbs = kind == SOLVE_EXTENDED ? 2 : 1, columns = AGAINST + width;
+    count columns = AGAINST + width;
     real *V = malloc((rows * columns + 1) * sizeof(real)), *Y = malloc((rows * width + 1) * sizeof(real));
-    double *C = program.numbers, *R = C + AGAINST * width;
+    double C[(AGAINST + MOST) * MOST] = {0}, *R = C + AGAINST * width;
     for (count i = 0; i < AGAINST * width; i++) C[i] = draw(4);
     /* The reciprocal of 3 is inexact, which only the extended solve can hide. */
     for (count i = 0; i < width; i++)
-        for (count j = i; j < width; j++) R[limbs * (i * width + j)] = i < j ? draw(1) : kind == SOLVE ? 4 : 3;
+        for (count j = i; j < width; j++) R[i * width + j] = i < j ? draw(1) : kind == SOLVE ? 4 : 3;
     for (count i = 0; i < rows * AGAINST; i++) V[i] = draw(4);
     for (count i = 0; i < rows * width; i++) Y[i] = draw(4) | 1;
     for (count j = 0; j < width; j++) {
         for (count i = 0; i < rows; i++) {
             double x = 0;
             for (count k = 0; k < AGAINST; k++) x += V[k * rows + i] * C[k * width + j];
-            for (count k = 0; k <= j; k++) x += Y[k * rows + i] * R[limbs * (k * width + j)];
+            for (count k = 0; k <= j; k++) x += Y[k * rows + i] * R[k * width + j];
             V[(AGAINST + j) * rows + i] = x;
         }
     }
-    program.header = (Header){V, rows, rows, 1, {0, 0}, {0, 0}, 0, 1};
-    program.update = (Update){kind, {AGAINST, columns}, {0, AGAINST}, {0, 0}};
-    sweep((const char *)&program, 1, NULL);
+    Store store = store_of(V, rows);
+    Array F = {(char *)C, columns, width, width * sizeof *C, sizeof *C};
+    Range nothing = {0, 0};
+    enqueue(&store, kind, &(Range){AGAINST, columns}, &(Range){0, AGAINST}, &F, DOUBLES, &nothing);
+    sweep(&store, &nothing, &nothing, 0, NULL, NULL, 0);
     expect(memcmp(V + AGAINST * rows, Y, rows * width * sizeof(real)) == 0, "update", rows, width);
     free(V);
     free(Y);

@@ -1,4 +1,5 @@
 /* Taking in the caller's columns: one pass that copies them and finds their sizes. */
+#include "arguments.h"
 #include "tile.h"
 
 #if SINGLE
@@ -51,14 +52,17 @@ static void take_contiguous(real *to, const real *from, count length, count widt
     }
 }
 
-/* Copies `from`, whose steps are in reals, into the column-major `to`, unless they are the same array.
- * sizes[j], which must start as zero, becomes the largest real or imaginary part of column j, or NaN. */
-EXPORT void take_columns(real *to, const real *from, int64_t rows, int64_t width, int64_t parts, int64_t row_step,
-                         int64_t column_step, bits *sizes) {
+/* Copies X into the column-major `to`, unless they are the same array. sizes[j] becomes the largest real or imaginary
+ * part of column j, or NaN. */
+EXPORT void take_columns(real *to, const Array *X, int64_t parts, bits *sizes) {
+    const real *from = (const real *)X->data;
+    count rows = X->rows, width = X->columns;
+    count row_step = X->row_step / (count)sizeof(real), column_step = X->column_step / (count)sizeof(real);
     if (row_step == parts) {
         take_contiguous(to, from, rows * parts, width, column_step, sizes);
         return;
     }
+    memset(sizes, 0, width * sizeof *sizes);
     count stretch = 64; /* rows that stay in cache from one column to the next */
     for (count start = 0; start < rows; start += stretch) {
         count n = smaller(stretch, rows - start);

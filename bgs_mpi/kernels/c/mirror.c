@@ -1,6 +1,6 @@
 /* Mirrors updates of the panel V in the small, row-major matrix R, so that the product V R stays the same.
  * Nothing is fused or summed across lanes, so all instruction sets give the same bits. */
-#include "plan.h"
+#include "store.h"
 
 /* row += weight * other. A complex weight is the top row of its 2 x 2 block, with entries `step` apart. */
 INLINE void add_multiple(real *restrict row, const double *weight, count step, const real *restrict other, Range live,
@@ -19,13 +19,13 @@ INLINE Range nonzero_part(const real *row, Range live, count parts) {
 }
 
 /* R[against] += C R[target], and R[target] = T R[target], where T is the update's triangular matrix. */
-INLINE void mirror_update(real *R, count stride, const count parts, Source source) {
+INLINE void mirror_update(real *R, count stride, const count parts, Queued source, Range columns) {
     Update update = source.update;
     count width = length(update.target), limbs = update.kind == SOLVE_EXTENDED ? 2 : 1;
     real *against = R + update.against.start / parts * stride, *target = R + update.target.start / parts * stride;
     for (count k = 0; k < width; k += parts) {
         real *row = target + k / parts * stride;
-        Range live = nonzero_part(row, update.live, parts);
+        Range live = nonzero_part(row, columns, parts);
         for (count i = 0; i < length(update.against); i += parts)
             add_multiple(against + i / parts * stride, source.C + i * width + k, 1, row, live, parts);
         if (update.kind == SUBTRACT) continue;
@@ -35,10 +35,7 @@ INLINE void mirror_update(real *R, count stride, const count parts, Source sourc
     }
 }
 
-/* `updates` are laid out as in a program, and `stride` is in reals. */
-EXPORT void mirror(real *R, int64_t stride, int64_t parts, const char *updates, int64_t number) {
-    while (number--) {
-        if (parts == 1) mirror_update(R, stride, 1, next_update(&updates));
-        else mirror_update(R, stride, 2, next_update(&updates));
-    }
+void mirror(const Store *store, Queued queued, Range live) {
+    if (store->parts == 1) mirror_update(store->R, store->R_stride, 1, queued, live);
+    else mirror_update(store->R, store->R_stride, 2, queued, live);
 }

@@ -1,7 +1,5 @@
 #include "plan.h"
 
-#include <stdlib.h>
-
 static void cover(Range *span, Range range) {
     if (length(range) == 0) return;
     *span = length(*span) ? (Range){smaller(span->start, range.start), larger(span->stop, range.stop)} : range;
@@ -26,53 +24,51 @@ static count update_operations(Update update) {
     return length(update.against) * width + per_entry * width * (width - 1) / 2;
 }
 
-static count product_operations(const Header *header) {
-    count overlap = larger(0, header->left.stop - header->right.start);
-    return length(header->left) * (length(header->right) + header->extended) - overlap * (overlap - 1) / 2;
+static count product_operations(const Plan *plan) {
+    count overlap = larger(0, plan->left.stop - plan->right.start);
+    return length(plan->left) * (length(plan->right) + plan->extended) - overlap * (overlap - 1) / 2;
 }
 
-int read_plan(const char *program, Plan *plan) {
-    *plan = (Plan){0};
-    memcpy(&plan->header, program, sizeof plan->header);
-    const Header *header = &plan->header;
-
+count measure_plan(Plan *plan) {
     count doubles = 0;
-    const char *cursor = program + sizeof *header;
-    cover(&plan->span, header->left);
-    cover(&plan->span, header->right);
-    for (count i = 0; i < header->updates; i++) {
-        Update update = next_update(&cursor).update;
+    cover(&plan->span, plan->left);
+    cover(&plan->span, plan->right);
+    for (char *at = plan->store.queue; at < plan->store.queue + plan->store.queued; at = queued_at(at).next) {
+        Update update = queued_at(at).update;
         cover(&plan->span, update.target);
         cover(&plan->span, update.against);
         doubles += packed_size(update) + extended_size(update);
+        if (update.kind == SOLVE_EXTENDED || update.kind == COMBINE)
+            plan->scratch_columns = larger(plan->scratch_columns, length(update.target));
+        plan->updates++;
     }
+    return plan->updates * sizeof(Step) + doubles * sizeof(double) + length(plan->span);
+}
 
-    count span = length(plan->span);
-    plan->memory = malloc(header->updates * sizeof(Step) + doubles * sizeof(double) + span + 1);
-    if (!plan->memory) return 0;
-    plan->steps = plan->memory;
-    double *room = (double *)(plan->steps + header->updates);
-    plan->use = memset(room + doubles, UNUSED, span);
-
-    mark(plan, header->left, READ);
-    mark(plan, header->right, READ);
-    plan->operations = product_operations(header);
-    cursor = program + sizeof *header;
-    for (count i = 0; i < header->updates; i++) {
-        Source source = next_update(&cursor);
-        Update update = source.update;
+void pack_plan(Plan *plan, void *memory) {
+    plan->steps = memory;
+    double *room = (double *)(plan->steps + plan->updates);
+    char *at = plan->store.queue;
+    for (count i = 0; i < plan->updates; i++) {
+        Queued queued = queued_at(at);
+        Update update = queued.update;
         count width = length(update.target);
         Step step = plan->steps[i] = (Step){update, (real *)room, (dd *)(room + packed_size(update))};
+        pack_update(queued.C, length(update.against), update.kind == SOLVE ? queued.R : NULL, width, step.packed);
+        if (update.kind == SOLVE_EXTENDED) pack_extended_solve((const dd *)queued.R, width, step.packed_extended);
         room += packed_size(update) + extended_size(update);
-        pack_update(source.C, length(update.against), update.kind == SOLVE ? source.R : NULL, width, step.packed);
-        if (update.kind == SOLVE_EXTENDED) pack_extended_solve((const dd *)source.R, width, step.packed_extended);
-        if (update.kind == SOLVE_EXTENDED || update.kind == COMBINE)
-            plan->scratch_columns = larger(plan->scratch_columns, width);
+        at = queued.next;
+    }
+
+    plan->use = memset(room, UNUSED, length(plan->span));
+    mark(plan, plan->left, READ);
+    mark(plan, plan->right, READ);
+    plan->operations = product_operations(plan);
+    for (count i = 0; i < plan->updates; i++) {
+        Update update = plan->steps[i].update;
         mark(plan, update.against, READ);
         mark(plan, update.target, WRITTEN);
         plan->operations += update_operations(update);
     }
-
-    for (count j = 0; j < span; j += header->parts) plan->columns_in_use += plan->use[j] != UNUSED;
-    return 1;
+    for (count j = 0; j < length(plan->span); j += plan->store.parts) plan->columns_in_use += plan->use[j] != UNUSED;
 }

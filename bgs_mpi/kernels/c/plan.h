@@ -1,45 +1,7 @@
-/* What one sweep over the panel is to do, decoded from the program that native.py writes.
- *
- * Complex column j counts as real columns 2j and 2j + 1 throughout, and complex coefficients come as
- * real 2 x 2 blocks, so that one set of kernels serves both. */
+/* What one sweep over the panel is to do: the queue, packed for the kernels, and a product. Ranges are in reals. */
 #pragma once
 
-#include "arguments.h"
-#include "tile.h"
-
-enum { SUBTRACT, SOLVE, SOLVE_EXTENDED, COMBINE };
-
-INLINE count length(Range range) { return range.stop - range.start; }
-
-/* A program is this header, then each update followed by its C and its R, if any, as row-major doubles. */
-typedef struct {
-    real *panel;
-    int64_t rows, stride, parts; /* stride in reals; parts is 2 for complex entries */
-    Range left, right;           /* of the inner product; empty for none */
-    int64_t extended;            /* how many of the first right columns need the square of the precision */
-    int64_t updates;
-} Header;
-
-typedef struct {
-    int64_t kind;
-    Range target, against;
-    Range live; /* the columns of R in which the target's rows may be nonzero */
-} Update;
-
-typedef struct {
-    Update update;
-    const double *C, *R;
-} Source;
-
-INLINE Source next_update(const char **cursor) {
-    Source source;
-    memcpy(&source.update, *cursor, sizeof source.update);
-    count width = length(source.update.target), kind = source.update.kind;
-    source.C = (const double *)(*cursor + sizeof source.update);
-    source.R = source.C + length(source.update.against) * width;
-    *cursor = (const char *)(source.R + width * width * (kind == SOLVE ? 1 : kind == SOLVE_EXTENDED ? 2 : 0));
-    return source;
-}
+#include "store.h"
 
 typedef struct {
     Update update;
@@ -50,15 +12,30 @@ typedef struct {
 enum { UNUSED, READ, WRITTEN };
 
 typedef struct {
-    Header header;
-    Step *steps;
+    Store store;
+    Range left, right; /* of the inner product; empty for none */
+    count extended;    /* how many of the first right columns need the square of the precision */
+    count split;       /* columns from here on lie in the annex, */
+    count displacement; /* this many reals from where they would be in the panel */
+
+    /* From measure_plan */
+    count updates;
     Range span;            /* from the first to the last column in use */
-    unsigned char *use;    /* for each real column of the span */
-    count columns_in_use;
     count scratch_columns; /* the widest update that is not done in place */
-    count operations;      /* multiply-adds per row, roughly */
-    void *memory;
+
+    /* From pack_plan */
+    Step *steps;
+    unsigned char *use; /* for each column of the span */
+    count columns_in_use;
+    count operations; /* multiply-adds per row, roughly */
 } Plan;
 
-/* Returns 0 if memory ran out. Otherwise the caller frees plan->memory. */
-int read_plan(const char *program, Plan *plan);
+/* Where the real or complex column with this real column starts, in reals from the panel. */
+INLINE count column_offset(const Plan *plan, count column) {
+    return (plan->store.parts == 1 ? column : column / 2) * plan->store.stride +
+           (column < plan->split ? 0 : plan->displacement);
+}
+
+/* Returns the bytes that pack_plan needs. */
+count measure_plan(Plan *plan);
+void pack_plan(Plan *plan, void *memory);

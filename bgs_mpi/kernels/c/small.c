@@ -1,90 +1,103 @@
-/* Operations on the small, row-major matrices that every rank holds. None sums across vector lanes, so all
- * instruction sets give the same bits. Their contracts are those of Arithmetic, in arithmetic.py. */
-#include <stdint.h>
-#include <string.h>
+/* The small matrices that every rank holds, in the working precision. For a narrow block, one call here costs less
+ * than the several that LAPACK needs. The contracts are those of Hardware, in arithmetic.py.
+ *
+ * `parts` is 2 for complex entries. Nothing is fused or summed across lanes, so all instruction sets give the same
+ * bits. */
+#include "arguments.h"
+#include "vector.h"
 
-#include "double_double.h"
-
-/* row -= weight * other */
-INLINE void subtract_multiple(dd *restrict row, dd weight, const dd *restrict other, int64_t width) {
-    for (int64_t j = 0; j < width; j++) row[j] = dd_less_product(row[j], weight, other[j]);
-}
-
-INLINE void divide(dd *row, dd pivot, int64_t width) {
-    for (int64_t j = 0; j < width; j++) row[j] = dd_divide(row[j], pivot);
-}
-
-/* A (rows x width) -= W' Z, where W and Z have `depth` rows. */
-EXPORT void downdate(dd *A, const dd *W, const dd *Z, int64_t depth, int64_t rows, int64_t width) {
-    for (int64_t k = 0; k < depth; k++)
-        for (int64_t i = 0; i < rows; i++) subtract_multiple(A + i * width, W[k * rows + i], Z + k * width, width);
-}
-
-/* Replaces P (order x width) by the solution of R Y = P, with R upper triangular. */
-EXPORT void solve(dd *P, const dd *R, int64_t order, int64_t width) {
-    for (int64_t i = order - 1; i >= 0; i--) {
-        for (int64_t k = i + 1; k < order; k++)
-            subtract_multiple(P + i * width, R[i * order + k], P + k * width, width);
-        divide(P + i * width, R[i * order + i], width);
-    }
-}
-
-/* Continues a Cholesky factorization whose first `done` rows are given. Returns 0 at a pivot not above `least`. */
-EXPORT int64_t pythagorean_extended(dd *M, int64_t done, int64_t rows, int64_t width, const double *least) {
-    for (int64_t k = 0; k < rows; k++) {
-        dd *row = M + k * width;
-        int64_t column = k - done;
-        if (column >= 0) {
-            if (!(row[column].hi > *least * *least && row[column].hi <= DBL_MAX)) return 0;
-            row[column] = dd_sqrt(row[column]);
-            divide(row + column + 1, row[column], width - column - 1);
-            memset(row, 0, column * sizeof *row);
-        }
-        for (int64_t i = column < 0 ? 0 : column + 1; done + i < rows; i++)
-            subtract_multiple(M + (done + i) * width, row[i], row, width);
-    }
-    return 1;
-}
-
-/* The rest is in double. For narrow blocks, one call here costs less than the several that LAPACK needs. */
 enum { NARROW = 32 };
 
-EXPORT int64_t pythagorean(double *M, int64_t done, int64_t rows, int64_t width, const double *least) {
-    for (int64_t i = 0; done + i < rows; i++) {
-        double *row = M + (done + i) * width, sums[NARROW] = {0};
-        for (const double *above = M; above < row; above += width)
-            for (int64_t j = 0; j < width; j++) sums[j] += above[i] * above[j];
-        double square = row[i] - sums[i], pivot = sqrt(square);
-        if (!(square > *least * *least && square <= DBL_MAX)) return 0;
-        for (int64_t j = 0; j < width; j++) row[j] = j < i ? 0 : j == i ? pivot : (row[j] - sums[j]) / pivot;
+INLINE const real *entry(const Array *A, int64_t i, int64_t j) {
+    return (const real *)(A->data + i * A->row_step + j * A->column_step);
+}
+
+INLINE double square(const real *x, int64_t parts) {
+    return (double)x[0] * x[0] + (parts == 2 ? (double)x[1] * x[1] : 0);
+}
+
+/* sums += (a + ib) row, for that many reals. Two loops, or the compiler would find a complex product, and fuse it. */
+INLINE void add_multiple(double *restrict sums, double a, double b, const real *row, int64_t reals, int64_t parts) {
+    for (int64_t j = 0; j < reals; j++) sums[j] += a * row[j];
+    for (int64_t j = 0; parts == 2 && j < reals; j += 2) sums[j] += -b * row[j + 1], sums[j + 1] += b * row[j];
+}
+
+INLINE int64_t continue_cholesky(real *F, const Array *M, int64_t done, double least, const int64_t parts) {
+    int64_t reals = parts * M->columns;
+    for (int64_t i = 0; i < M->rows; i++)
+        for (int64_t j = 0; j < M->columns; j++) memcpy(F + i * reals + j * parts, entry(M, i, j), parts * sizeof(real));
+    for (int64_t i = 0; done + i < M->rows; i++) {
+        real *row = F + (done + i) * reals;
+        int64_t at = i * parts;
+        double sums[2 * NARROW];
+        memset(sums, 0, reals * sizeof *sums);
+        for (const real *above = F; above < row; above += reals)
+            add_multiple(sums + at, above[at], parts == 2 ? -above[at + 1] : 0, above + at, reals - at, parts);
+        double rest = row[at] - sums[at], pivot = sqrt(rest);
+        if (!(rest > least * least && rest <= DBL_MAX)) return 0;
+        for (int64_t j = 0; j < reals; j++) row[j] = j < at + parts ? 0 : (row[j] - sums[j]) / pivot;
+        row[at] = pivot;
     }
     return 1;
 }
 
-EXPORT double squared_condition(const double *F, int64_t rows, int64_t width) {
-    const double *T = F + (rows - width) * width;
-    double total = 0, squares[NARROW] = {0};
-    for (int64_t i = 0; i < rows; i++)
-        for (int64_t j = 0; j < width; j++) squares[j] += F[i * width + j] * F[i * width + j];
+/* Writes to the row-major F the Cholesky factorization of M whose first `done` rows are given. Returns 0 at a pivot
+ * that is not above `least`. */
+EXPORT int64_t pythagorean(real *F, const Array *M, int64_t done, const double *least, int64_t parts) {
+    return parts == 1 ? continue_cholesky(F, M, done, *least, 1) : continue_cholesky(F, M, done, *least, 2);
+}
+
+INLINE double squared_norm(const Array *A, int64_t j, int64_t parts) {
+    double total = 0;
+    for (int64_t i = 0; i < A->rows; i++) total += square(entry(A, i, j), parts);
+    return total;
+}
+
+/* The entries of a row of F must be adjacent. */
+EXPORT double squared_condition(const Array *F, int64_t parts) {
+    int64_t width = F->columns, top = F->rows - width;
+    double total = 0;
     for (int64_t i = 0; i < width; i++) {
-        double row[NARROW] = {0}; /* of the inverse of T, times the norm of column i */
-        row[i] = sqrt(squares[i]);
+        double row[2 * NARROW]; /* of the inverse of T, times the norm of column i */
+        memset(row, 0, width * parts * sizeof *row);
+        row[i * parts] = sqrt(squared_norm(F, i, parts));
         for (int64_t k = i; k < width; k++) {
-            double entry = row[k] / T[k * width + k];
-            for (int64_t j = k + 1; j < width; j++) row[j] -= entry * T[k * width + j];
-            total += entry * entry;
+            const real *diagonal = entry(F, top + k, k);
+            double a = row[k * parts] / *diagonal, b = parts == 2 ? row[k * parts + 1] / *diagonal : 0;
+            add_multiple(row + (k + 1) * parts, -a, -b, diagonal + parts, (width - k - 1) * parts, parts);
+            total += a * a + b * b;
         }
     }
     return total;
 }
 
-EXPORT double squared_distance(const double *M, int64_t rows, int64_t width) {
+EXPORT double squared_distance(const Array *M, int64_t parts) {
     double total = 0;
-    for (int64_t i = 0; i < rows; i++) {
-        for (int64_t j = 0; j < width; j++) {
-            double entry = M[i * width + j] - (i - j == rows - width);
-            total += entry * entry;
+    for (int64_t i = 0; i < M->rows; i++) {
+        for (int64_t j = 0; j < M->columns; j++) {
+            const real *x = entry(M, i, j);
+            real difference[2] = {x[0] - (i - j == M->rows - M->columns), x[parts - 1]};
+            total += square(difference, parts);
         }
     }
     return total;
+}
+
+EXPORT double least_novelty(const Array *R, int64_t parts) {
+    double least = 1;
+    for (int64_t j = 0; j < R->columns; j++) {
+        double share = square(entry(R, R->rows - R->columns + j, j), parts) / squared_norm(R, j, parts);
+        if (!(share >= least)) least = share > 0 ? share : 0;
+    }
+    return sqrt(least);
+}
+
+/* Turns doubles into reals, in their own memory. */
+EXPORT void narrow_in_place(char *values, int64_t number) {
+    for (int64_t i = 0; i < number; i++) {
+        double given;
+        memcpy(&given, values + i * sizeof given, sizeof given);
+        real rounded = (real)given;
+        memcpy(values + i * sizeof rounded, &rounded, sizeof rounded);
+    }
 }

@@ -18,7 +18,7 @@ def mgs(V: Panel, X: range) -> None:
     for j in range(len(X)):
         x, later = X[j : j + 1], X[j + 1 :]
         products = V.inner(x, X[j:])
-        norm = V.cholesky(products[:, :1], x)
+        norm = V.pythagorean(products[:, :1], x)
         V.update(x, NOTHING, norm)
         if later:
             V.update(later, x, products[:, 1:] / norm)

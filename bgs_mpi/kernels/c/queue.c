@@ -1,0 +1,40 @@
+/* Putting an update in a store's queue. */
+#include "store.h"
+
+INLINE dd number(const Array *F, count i, count j, count part, int64_t format) {
+    const char *entry = F->data + i * F->row_step + j * F->column_step;
+    if (format == DOUBLE_DOUBLES) return ((const dd *)entry)[part];
+    return (dd){format == DOUBLES ? ((const double *)entry)[part] : ((const real *)entry)[part], 0};
+}
+
+INLINE double *put(double *to, dd x, count limbs) {
+    *to++ = x.hi;
+    if (limbs == 2) *to++ = x.lo;
+    return to;
+}
+
+/* a + ib becomes [[a, b], [-b, a]]. */
+static void put_rows(double *to, const Array *F, Range rows, int64_t format, count parts, count limbs) {
+    for (count i = rows.start; i < rows.stop; i++) {
+        for (count j = 0; j < F->columns; j++)
+            for (count part = 0; part < parts; part++) to = put(to, number(F, i, j, part, format), limbs);
+        for (count j = 0; parts == 2 && j < F->columns; j++)
+            to = put(put(to, dd_negate(number(F, i, j, 1, format)), limbs), number(F, i, j, 0, format), limbs);
+    }
+}
+
+EXPORT int64_t enqueue(Store *store, int64_t kind, const Range *target, const Range *against, const Array *F,
+                       int64_t format, const Range *live) {
+    count k = length(*against);
+    Update update = {kind == SOLVE && F->rows == k ? SUBTRACT : kind, in_reals(store, *target), in_reals(store, *against)};
+    count needed = store->queued + queued_bytes(update);
+    if (needed > store->queue_room) return needed;
+    *(Update *)(store->queue + store->queued) = update;
+    Queued queued = queued_at(store->queue + store->queued);
+    store->queued = needed;
+    /* Where u^2 is asked for, C is a tiny correction, and its product with V needs only u. */
+    put_rows(queued.C, F, (Range){0, k}, format, store->parts, 1);
+    put_rows(queued.R, F, (Range){k, F->rows}, format, store->parts, triangle_limbs(update));
+    if (length(*live)) mirror(store, queued, in_reals(store, *live));
+    return 0;
+}

@@ -1,0 +1,62 @@
+/* The small, row-major matrices that every rank holds, in double-double. An entry is `parts` of those: 2 if complex.
+ * Nothing is summed across vector lanes, so all instruction sets give the same bits. The contracts are those of
+ * Arithmetic, in arithmetic.py. */
+#include <stdint.h>
+#include <string.h>
+
+#include "double_double.h"
+
+enum { PLAIN, CONJUGATE };
+
+/* row -= weight * other, for that many entries */
+INLINE void subtract_multiple(dd *restrict row, const dd *weight, int conjugate, const dd *restrict other,
+                              int64_t entries, int64_t parts) {
+    dd a = weight[0], b = conjugate ? dd_negate(weight[parts - 1]) : weight[parts - 1];
+    for (int64_t j = 0; j < entries * parts; j++) row[j] = dd_less_product(row[j], a, other[j]);
+    for (int64_t j = 0; parts == 2 && j < 2 * entries; j += 2) {
+        row[j] = dd_less_product(row[j], dd_negate(b), other[j + 1]);
+        row[j + 1] = dd_less_product(row[j + 1], b, other[j]);
+    }
+}
+
+INLINE void divide(dd *row, dd pivot, int64_t number) {
+    for (int64_t j = 0; j < number; j++) row[j] = dd_divide(row[j], pivot);
+}
+
+/* A (rows x width) -= W' Z, where W and Z have `depth` rows. */
+EXPORT void downdate(dd *A, const dd *W, const dd *Z, int64_t depth, int64_t rows, int64_t width, int64_t parts) {
+    int64_t step = width * parts;
+    for (int64_t k = 0; k < depth; k++)
+        for (int64_t i = 0; i < rows; i++)
+            subtract_multiple(A + i * step, W + (k * rows + i) * parts, CONJUGATE, Z + k * step, width, parts);
+}
+
+/* Replaces P (order x width) by the solution of R Y = P, where R is upper triangular with a real diagonal. */
+EXPORT void solve(dd *P, const dd *R, int64_t order, int64_t width, int64_t parts) {
+    int64_t step = width * parts;
+    for (int64_t i = order - 1; i >= 0; i--) {
+        for (int64_t k = i + 1; k < order; k++)
+            subtract_multiple(P + i * step, R + (i * order + k) * parts, PLAIN, P + k * step, width, parts);
+        divide(P + i * step, R[(i * order + i) * parts], step);
+    }
+}
+
+/* Continues a Cholesky factorization whose first `done` rows are given. Returns 0 at a pivot not above `least`. */
+EXPORT int64_t pythagorean_extended(dd *M, int64_t done, int64_t rows, int64_t width, const double *least,
+                                    int64_t parts) {
+    int64_t step = width * parts;
+    for (int64_t k = 0; k < rows; k++) {
+        dd *row = M + k * step;
+        int64_t column = k - done;
+        if (column >= 0) {
+            dd *pivot = row + column * parts, square = *pivot;
+            if (!(square.hi > *least * *least && square.hi <= DBL_MAX)) return 0;
+            memset(row, 0, (column + 1) * parts * sizeof *row);
+            *pivot = dd_sqrt(square);
+            divide(pivot + parts, *pivot, step - (column + 1) * parts);
+        }
+        for (int64_t i = column < 0 ? 0 : column + 1; done + i < rows; i++)
+            subtract_multiple(M + (done + i) * step, row + i * parts, CONJUGATE, row, width, parts);
+    }
+    return 1;
+}

@@ -1,0 +1,51 @@
+"""Feeding a matrix that is all there to a method."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from bgs_mpi.calls.agreement import Agreement, ScalingNeeded
+from bgs_mpi.methods import METHODS, sketching
+from bgs_mpi.methods.intra import IntraOrtho, householder
+from bgs_mpi.methods.method import Settings
+from bgs_mpi.panel import Panel
+
+Progress = Callable[[int, int], None]
+
+
+def orthogonalize(
+    V: Panel,
+    sizes: np.ndarray,
+    agreement: Agreement,
+    block_size: int,
+    method: str = "auto",
+    intra: IntraOrtho = householder,
+    drop: bool = False,
+    progress: Progress | None = None,
+) -> np.ndarray:
+    """Factor the first vacant columns of an empty panel, whose sizes Kernels.take has found. Collective.
+
+    The agreement is reached already, or rides on the first sum, or is left out. The last update stays in the queue.
+    Returns the exponents that were taken out of the columns. `progress` is told the columns done, and their total.
+    """
+    n = len(sizes)
+    sketch = agreement.settled and block_size >= n and sketching.pays(agreement.rows, n, V.comm.size)
+    settings = Settings(intra, drop=drop, lone_block=block_size >= n, sketch=sketch)
+
+    def scale_and_factor() -> np.ndarray:
+        exponents = agreement.scale(V.vacant(n), sizes)
+        scheme = METHODS[method](V, settings)
+        for start in range(0, n, block_size):
+            if progress:
+                progress(start, n)
+            scheme.push(V.admit(min(block_size, n - start)))
+        scheme.flush()
+        if progress:
+            progress(n, n)
+        return exponents
+
+    try:
+        return scale_and_factor()
+    except ScalingNeeded:  # from the first sum, so the columns are still as they came
+        V.truncate(0, 0)
+        return scale_and_factor()

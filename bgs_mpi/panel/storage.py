@@ -1,0 +1,147 @@
+"""Where the columns V and their coordinates R are kept, and which block each column belongs to."""
+
+from bisect import bisect_right
+from itertools import pairwise
+
+import numpy as np
+
+from bgs_mpi.kernels import Kernels, address
+
+CACHE_LINE = 64
+
+
+def allocate(rows: int, columns: int, dtype: np.dtype) -> np.ndarray:
+    """An uninitialized matrix in Fortran order that starts on a cache line."""
+    memory = np.empty(rows * columns * dtype.itemsize + CACHE_LINE, np.uint8)
+    return np.ndarray((rows, columns), dtype, memory, -address(memory) % CACHE_LINE, order="F")
+
+
+def _enough(room: int, needed: int) -> int:
+    return room if needed <= room else max(needed, 2 * room)
+
+
+class Storage:
+    """At all times, every vector that was ever admitted or tracked equals V times its column of R.
+
+    Columns are given as ranges. V and R grow when they must. Nothing here communicates.
+    """
+
+    def __init__(self, V: np.ndarray, kernels: Kernels) -> None:
+        self.kernels, self.dtype = kernels, V.dtype
+        self.width = 0
+        """Columns of V in use, and so rows of R."""
+        self.tracked = 0
+        """Columns of R in use."""
+        # For each block, its first column in V and in R. Its rows of R are zero to the left of that.
+        self._starts_in_V: list[int] = []
+        self._starts_in_R: list[int] = []
+        self._store = kernels.store()
+        self._attach(V, np.zeros((0, 0), V.dtype))
+
+    def _attach(self, V: np.ndarray, R: np.ndarray) -> None:
+        self._store.attach(V, R)
+        self._V, self._R, self._entries_of_R = V, R, R.ravel()
+        self.capacity, (self._rows_of_R, self._columns_of_R) = V.shape[1], R.shape
+
+    def _grow_V(self, columns: int) -> None:
+        if columns > self.capacity:
+            grown = allocate(len(self._V), _enough(self.capacity, columns), self.dtype)
+            grown[:, : self.width] = self.columns(range(self.width))
+            self._attach(grown, self._R)
+
+    def _grow_R(self, rows: int, columns: int) -> None:
+        if rows > self._rows_of_R or columns > self._columns_of_R:
+            shape = _enough(self._rows_of_R, rows), _enough(self._columns_of_R, columns)
+            grown, used = np.zeros(shape, self.dtype), self.R
+            grown[: len(used), : used.shape[1]] = used
+            self._attach(self._V, grown)
+
+    # Blocks
+
+    def vacant(self, width: int) -> np.ndarray:
+        """Where the next block goes."""
+        stop = self.width + width
+        if stop > self.capacity:
+            self._grow_V(stop)
+        return self._V[:, self.width : stop]
+
+    def admit(self, width: int) -> range:
+        """Take the next columns of V, which the caller has filled, as a block."""
+        block, origin = range(self.width, self.width + width), self.tracked
+        self.track(block)
+        self._starts_in_V.append(self.width)
+        self._starts_in_R.append(origin)
+        self.width += width
+        return block
+
+    def track(self, columns: range) -> range:
+        """Add columns to R that follow the vectors now in these columns of V."""
+        added = range(self.tracked, self.tracked + len(columns))
+        if columns.stop > self._rows_of_R or added.stop > self._columns_of_R:
+            self._grow_R(columns.stop, added.stop)
+        room = self._columns_of_R
+        self._entries_of_R[columns.start * room + added.start : columns.stop * room : room + 1] = 1
+        self.tracked = added.stop
+        return added
+
+    def truncate(self, width: int, tracked: int) -> None:
+        """Forget the later columns of V and of R."""
+        self.finish()
+        if width < self.width:
+            self.rows_of_R(range(width, self.width))[...] = 0
+        self._R[:width, tracked : self.tracked] = 0
+        self.width, self.tracked = width, tracked
+        kept = bisect_right(self._starts_in_R, tracked - 1)
+        del self._starts_in_V[kept:], self._starts_in_R[kept:]
+
+    @property
+    def blocks(self) -> int:
+        return len(self._starts_in_V)
+
+    def block_of(self, columns: range) -> int:
+        return bisect_right(self._starts_in_V, columns.start) - 1
+
+    def blocks_before(self, block: range) -> list[range]:
+        starts = self._starts_in_V[: self.block_of(block) + 1]
+        return [range(start, stop) for start, stop in pairwise(starts) if stop > start]
+
+    # Coordinates
+
+    @property
+    def R(self) -> np.ndarray:
+        return self._R[: self.width, : self.tracked]
+
+    def origin(self, columns: range) -> int:
+        """The first column of R that these columns of V contribute to."""
+        return self._starts_in_R[bisect_right(self._starts_in_V, columns.start) - 1]
+
+    def rows_of_R(self, columns: range) -> np.ndarray:
+        """A view of the part of R that belongs to these columns of V."""
+        return self._R[columns.start : columns.stop, self.origin(columns) : self.tracked]
+
+    # Entries
+
+    def finish(self) -> None:
+        """Run the updates that have reached R but not yet V."""
+        self._store.finish()
+
+    def columns(self, columns: range) -> np.ndarray:
+        """An up-to-date view. Whoever writes to it owes R the same change."""
+        self._store.finish()
+        return self._V[:, columns.start : columns.stop]
+
+    def combination(self, C: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """The first columns of V times C, in Fortran order. It shares its pass over V with the updates."""
+        out = allocate(len(self._V), C.shape[1], self.dtype) if out is None else out
+        if out.size:
+            self._store.combine(out, range(len(C)), C)
+        return out
+
+    def recombine(self, block: range, source: range, C: np.ndarray, rows_of_R: np.ndarray) -> None:
+        """Replace a block by V[:, source] C, and its rows of R by those given. The last block may shrink."""
+        target = block[: C.shape[1]]
+        if target:
+            self._store.combine(target, source, C)
+        self.rows_of_R(block)[: len(target)] = rows_of_R
+        if len(target) < len(block):
+            self.truncate(target.stop, self.tracked)
