@@ -83,3 +83,9 @@ ANOTHER_BLAS = """import ctypes, shutil, scipy.linalg, threadpoolctl
 def test_one_rank_on_an_older_processor(tmp_path, on_rank_1, outcome):
     job = run_python("-c", UNLIKE.format(on_rank_1=on_rank_1), ranks=2, cwd=tmp_path)
     assert job.stdout.count(outcome) == 2, job.stdout + job.stderr
+
+
+def test_an_allreduce_that_keeps_the_order_of_real_sums_only():
+    settings = {"MPIR_CVAR_ALLREDUCE_INTRA_ALGORITHM": "recexch", "MPIR_CVAR_ALLREDUCE_RECEXCH_KVAL": "3"}
+    job = run_python("-c", UNLIKE.format(on_rank_1="pass"), ranks=3, env=settings)
+    assert job.stdout.count("right") == 3, job.stdout + job.stderr
