@@ -1,7 +1,9 @@
-"""BLAS threads. Limits are set for the length of a call, and the caller's settings come back after it."""
+"""Threads. The kernels follow the caller's BLAS setting.
+
+BLAS itself is limited for the length of a call, and the caller's settings come back after it.
+"""
 
 import functools
-import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -10,7 +12,8 @@ from typing import Any
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the libraries are listed)
 from threadpoolctl import ThreadpoolController
 
-from bgs_mpi.comm.launch import ranks_on_node
+from bgs_mpi.calls.cores import share_of_cores
+from bgs_mpi.kernels.libraries import count_threads_with
 
 _lowered: ContextVar[tuple[tuple[Any, int], ...]] = ContextVar("lowered", default=())
 
@@ -36,18 +39,23 @@ def one_blas_thread() -> Iterator[None]:
         _lowered.reset(token)
 
 
-@functools.cache
-def _share_of_cores() -> int:
-    return max(1, (os.cpu_count() or 1) // ranks_on_node())
+def kernel_threads() -> int:
+    """The caller's setting for BLAS, up to this rank's share of the cores."""
+    counts = [count for _, count in _lowered.get()]
+    setting = max(counts or [library.get_num_threads() or 1 for library in _controller().lib_controllers], default=1)
+    return min(setting, share_of_cores()) if setting > 1 else 1
+
+
+count_threads_with(kernel_threads)
 
 
 def with_blas_threads_of_caller(function: Callable[..., Any], *values: Any) -> Any:
     """Within one_blas_thread, run the caller's own function with its settings, up to this rank's share of the node."""
     lowered = _lowered.get()
-    if not lowered or _share_of_cores() == 1:
+    if not lowered or (share := share_of_cores()) == 1:
         return function(*values)
     for library, count in lowered:
-        library.set_num_threads(min(count, _share_of_cores()))
+        library.set_num_threads(min(count, share))
     try:
         return function(*values)
     finally:

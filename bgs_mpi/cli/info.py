@@ -37,6 +37,7 @@ def run(args: argparse.Namespace, comm: Communicator) -> int:
     import scipy.linalg  # noqa: F401
     from threadpoolctl import threadpool_info
 
+    from bgs_mpi.calls.threads import kernel_threads
     from bgs_mpi.kernels import instruction_set, qd_library
 
     pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
@@ -49,6 +50,7 @@ def run(args: argparse.Namespace, comm: Communicator) -> int:
         "nodes": len(set(comm.allgather(socket.gethostname()))),
         "blas": sorted({f"{pool['internal_api']} {pool['version']}" for pool in pools}),
         "threads": max((pool["num_threads"] for pool in pools), default=None),
+        "kernel_threads": min(comm.allgather(kernel_threads())),
         "isa": on_every_rank(comm, instruction_set),
         "qd": on_every_rank(comm, qd_library),
     }

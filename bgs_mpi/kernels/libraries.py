@@ -4,6 +4,7 @@ import ctypes
 import functools
 import importlib.metadata
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 from bgs_mpi.errors import InputError, LaunchError
 
 FASTEST_FIRST = ("avx512", "avx2", "neon", "portable")
+_thread_counter: Callable[[], int] = lambda: 1  # noqa: E731
 
 
 @functools.cache
@@ -29,9 +31,25 @@ def _folder() -> Path:
 @functools.cache
 def load(name: str) -> ctypes.CDLL:
     try:
-        return ctypes.CDLL(str(_folder() / f"{name}.so"))
+        library = ctypes.CDLL(str(_folder() / f"{name}.so"))
     except OSError as error:
         raise LaunchError(f"the compiled kernels cannot be loaded ({error}); install bgs-mpi with pip") from None
+    if hasattr(library, "join_team"):
+        library.join_team(_team())
+    return library
+
+
+@functools.cache
+def _team() -> Any:
+    _bridge().set_thread_counter(ctypes.py_object(lambda: _thread_counter()))
+    load("common").allow_threads(_bridge().ask_for_threads)
+    return load("common").the_team
+
+
+def count_threads_with(counter: Callable[[], int]) -> None:
+    """Have a kernel that finds enough work for several threads ask `counter` how many it may use."""
+    global _thread_counter
+    _thread_counter = counter
 
 
 @functools.cache
@@ -50,12 +68,12 @@ def instruction_set() -> str:
 
 
 @functools.cache
-def _binder() -> Any:
+def _bridge() -> Any:
     load("bridge")
     bridge = ctypes.PyDLL(str(_folder() / "bridge.so"))
     bridge.start_bridge(ctypes.py_object(np.ndarray), ctypes.c_ssize_t(object.__basicsize__))
     bridge.bind_function.restype = ctypes.py_object
-    return bridge.bind_function
+    return bridge
 
 
 def function(library: ctypes.CDLL, name: str, arguments: str, returns: str = "") -> Any:
@@ -67,7 +85,7 @@ def function(library: ctypes.CDLL, name: str, arguments: str, returns: str = "")
 
     It returns an int64_t (n), a double (d) or nothing.
     """
-    return _binder()(library[name], arguments.encode(), returns.encode())
+    return _bridge().bind_function(library[name], arguments.encode(), returns.encode())
 
 
 def function_address(library: ctypes.CDLL, name: str) -> int:

@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bgs_mpi.calls import arguments
-from bgs_mpi.calls.agreement import Agreement
-from bgs_mpi.calls.prologue import library_call
+from bgs_mpi.calls.prologue import public_call
 from bgs_mpi.comm import Communicator
 from bgs_mpi.errors import InputError
 from bgs_mpi.operators.faults import Faults
@@ -57,19 +56,18 @@ class Operator:
     __array_ufunc__ = None  # NumPy would take an Operator for a scalar in X @ A
 
     def __init__(self, rows: Any, comm: Any = None) -> None:
-        communicator = Communicator(comm)
-        with library_call(communicator):
-            with Agreement(communicator) as agreement:
+        with public_call("Operator", comm) as agreement:
+            with agreement:
                 if callable(rows) or isinstance(rows, Operator):
                     raise InputError(f"an Operator is made of a sparse or dense matrix, not of a {type(rows).__name__}")
                 checked = CheckedRows(rows, "the matrix", snapshot=True)
-                agreement.facts = {
+                agreement.facts |= {
                     "the matrix's columns": checked.shape[1],
                     "whether it is complex": checked.is_complex,
                 }
             agreement.reach()
-            starts = self._share(checked.shape[0], checked.is_complex, communicator)
-            self._map = checked.connect(starts, communicator)
+            starts = self._share(checked.shape[0], checked.is_complex, agreement.comm)
+            self._map = checked.connect(starts, agreement.comm)
 
     def _share(self, local_rows: int, is_complex: bool, comm: Communicator) -> np.ndarray:
         """Returns where each rank's rows start."""
@@ -102,19 +100,18 @@ class Operator:
         InputError
             On every rank, if any rank's X has the wrong shape or is not finite.
         """
-        comm = Communicator(self._comm.raw)
-        with library_call(comm):
-            with Agreement(comm) as agreement:
+        with public_call("Operator @ X", self._comm.raw) as agreement:
+            with agreement:
                 block = arguments.as_matrix(X, "X", vector_is_column=True)
                 if len(block) != self.shape[0]:
                     raise InputError(f"X has {len(block)} rows, but the Operator has {self.shape[0]} on this rank")
                 block = np.require(block, np.result_type(block, self.dtype), ["F", "A"])
                 if not np.isfinite(block).all():
                     raise InputError("X is not finite: it holds NaN or infinity")
-                agreement.facts = {"A": self._name, "the columns of X": block.shape[1], "the type": block.dtype.char}
+                agreement.facts |= {"A": self._name, "the columns of X": block.shape[1], "the type": block.dtype.char}
                 out = np.empty_like(block, order="F")
             agreement.reach()
-            self._map.for_call(comm, Faults(comm)).apply(block, out)
+            self._map.for_call(agreement.comm, Faults(agreement.comm)).apply(block, out)
         return out[:, 0] if np.ndim(X) == 1 else out
 
 

@@ -27,6 +27,9 @@ char *PyBytes_AsString(Object *);
 long long PyLong_AsLongLong(Object *);
 double PyFloat_AsDouble(Object *);
 int PyObject_IsInstance(Object *, Object *);
+Object *PyObject_CallObject(Object *, Object *);
+int PyGILState_Ensure(void);
+void PyGILState_Release(int), Py_IncRef(Object *);
 void Py_DecRef(Object *), *PyEval_SaveThread(void), PyEval_RestoreThread(void *);
 
 /* What follows the object header of an ndarray. NumPy's ABI fixes it, in versions 1 and 2. */
@@ -107,12 +110,27 @@ static Object *call(Object *self, Object *const *arguments, ssize_t given) {
     else if (binding.returns == 'n') integer = ((int64_t (*)(TWELVE(TYPE)))binding.function)(TWELVE(WORD));
     else ((void (*)(TWELVE(TYPE)))binding.function)(TWELVE(WORD));
     PyEval_RestoreThread(thread);
+    if (PyErr_Occurred()) return NULL; /* from ask_for_threads */
     return binding.returns == 'd' ? PyFloat_FromDouble(number) : PyLong_FromLongLong(integer);
 }
 
 EXPORT void start_bridge(Object *array_type, ssize_t object_size) {
     ndarray = array_type, header_size = object_size;
     start_name = PyUnicode_InternFromString("start"), stop_name = PyUnicode_InternFromString("stop");
+}
+
+static Object *thread_counter;
+
+EXPORT void set_thread_counter(Object *counter) { Py_IncRef(thread_counter = counter); }
+
+/* For a kernel with much to do. An exception, such as KeyboardInterrupt, is raised when that kernel has ended. */
+EXPORT int64_t ask_for_threads(void) {
+    int state = PyGILState_Ensure();
+    Object *answer = PyErr_Occurred() ? NULL : PyObject_CallObject(thread_counter, NULL);
+    int64_t threads = answer ? PyLong_AsLongLong(answer) : 1;
+    Py_DecRef(answer);
+    PyGILState_Release(state);
+    return threads;
 }
 
 /* The letters are those of `function` in libraries.py. */

@@ -1,5 +1,7 @@
 /* Taking in the caller's columns: one pass that copies them and finds their sizes. */
-#include "arguments.h"
+#include <stdatomic.h>
+
+#include "tasks.h"
 #include "tile.h"
 
 #if SINGLE
@@ -33,44 +35,72 @@ INLINE magnitudes larger_magnitudes(magnitudes so_far, vec x) {
     return (next & is_larger) | (so_far & ~is_larger);
 }
 
-/* Each column is read as several streams, which memory delivers faster than one. */
-static void take_contiguous(real *to, const real *from, count length, count width, count column_step, bits *sizes) {
+/* A column is read as several streams, which memory delivers faster than one. Returns its size. */
+static bits take_contiguous(real *to, const real *from, count length) {
     enum { STREAMS = 4 };
     count apart = length / (STREAMS * LANES) * LANES, rest = length - STREAMS * apart;
     int copying = to != from;
-    for (count j = 0; j < width; j++, from += column_step, to += length) {
-        magnitudes so_far[STREAMS] = {0};
-        for (count i = 0; i < apart; i += LANES) {
-            UNROLLED for (int k = 0; k < STREAMS; k++) {
-                vec x = load(from + k * apart + i);
-                so_far[k] = larger_magnitudes(so_far[k], x);
-                if (copying) store(to + k * apart + i, x);
-            }
+    magnitudes so_far[STREAMS] = {0};
+    for (count i = 0; i < apart; i += LANES) {
+        UNROLLED for (int k = 0; k < STREAMS; k++) {
+            vec x = load(from + k * apart + i);
+            so_far[k] = larger_magnitudes(so_far[k], x);
+            if (copying) store(to + k * apart + i, x);
         }
-        if (copying && rest) memcpy(to + length - rest, from + length - rest, rest * sizeof(real));
-        sizes[j] = largest(from + length - rest, rest, largest((const real *)so_far, STREAMS * LANES, 0));
+    }
+    if (copying && rest) memcpy(to + length - rest, from + length - rest, rest * sizeof(real));
+    return largest(from + length - rest, rest, largest((const real *)so_far, STREAMS * LANES, 0));
+}
+
+typedef struct {
+    real *to;
+    const real *from;
+    count rows, width, parts, row_step, column_step; /* steps are in reals */
+    _Atomic bits *sizes;
+    Job job;
+} Intake;
+
+INLINE void raise_size(_Atomic bits *size, bits found) {
+    for (bits known = *size; found > known && !atomic_compare_exchange_weak(size, &known, found);) continue;
+}
+
+/* A task is a run of entries, in the order of the columns. */
+static void take_run_of_entries(void *context, int64_t task, int64_t thread) {
+    (void)thread;
+    const Intake *in = context;
+    const count length = in->rows * in->parts;
+    for (Range mine = part_of(length * in->width, task, in->job.tasks); mine.start < mine.stop;) {
+        count j = mine.start / length, i = mine.start % length, n = smaller(length - i, mine.stop - mine.start);
+        raise_size(in->sizes + j, take_contiguous(in->to + mine.start, in->from + j * in->column_step + i, n));
+        mine.start += n;
+    }
+}
+
+enum { HELD_ROWS = 64 }; /* they stay in cache from one column to the next */
+
+static void take_run_of_rows(void *context, int64_t task, int64_t thread) {
+    (void)thread;
+    const Intake *in = context;
+    const Range mine = part_of(in->rows, task, in->job.tasks);
+    for (count start = mine.start; start < mine.stop; start += HELD_ROWS) {
+        count n = smaller(HELD_ROWS, mine.stop - start);
+        for (count j = 0; j < in->width; j++) {
+            real *column = in->to + (j * in->rows + start) * in->parts;
+            const real *from = in->from + j * in->column_step + start * in->row_step;
+            if (in->parts == 1) gather(column, from, n, in->row_step, 1);
+            else gather(column, from, n, in->row_step, 2);
+            raise_size(in->sizes + j, largest(column, n * in->parts, 0));
+        }
     }
 }
 
 /* Copies X into the column-major `to`, unless they are the same array. sizes[j] becomes the largest real or imaginary
  * part of column j, or NaN. */
 EXPORT void take_columns(real *to, const Array *X, int64_t parts, bits *sizes) {
-    const real *from = (const real *)X->data;
-    count rows = X->rows, width = X->columns;
-    count row_step = X->row_step / (count)sizeof(real), column_step = X->column_step / (count)sizeof(real);
-    if (row_step == parts) {
-        take_contiguous(to, from, rows * parts, width, column_step, sizes);
-        return;
-    }
-    memset(sizes, 0, width * sizeof *sizes);
-    count stretch = 64; /* rows that stay in cache from one column to the next */
-    for (count start = 0; start < rows; start += stretch) {
-        count n = smaller(stretch, rows - start);
-        for (count j = 0; j < width; j++) {
-            real *column = to + (j * rows + start) * parts;
-            if (parts == 1) gather(column, from + j * column_step + start * row_step, n, row_step, 1);
-            else gather(column, from + j * column_step + start * row_step, n, row_step, 2);
-            sizes[j] = largest(column, n * parts, sizes[j]);
-        }
-    }
+    const count size = sizeof(real), row_step = X->row_step / size, bytes = X->rows * X->columns * parts * size;
+    Intake in = {to, (const real *)X->data, X->rows, X->columns, parts, row_step, X->column_step / size,
+                 .sizes = memset(sizes, 0, X->columns * sizeof *sizes)};
+    if (row_step == parts) in.job = job_for_bytes(take_run_of_entries, &in, bytes, MOST_THREADS);
+    else in.job = job_for_bytes(take_run_of_rows, &in, bytes, smaller(MOST_THREADS, X->rows / HELD_ROWS));
+    run_job(&in.job);
 }

@@ -16,7 +16,7 @@
 #include <stdint.h>
 
 #include "arguments.h"
-#include "double_double.h"
+#include "tasks.h"
 
 enum { WINDOW = 256, GROUP = 32, SLICE = 8, LONGEST_SHORT_ROW = 64, LINE = 64, COUNT = 16 };
 enum { DIAGONALS, SLICES_16, SLICES_32 };

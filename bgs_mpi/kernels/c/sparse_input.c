@@ -1,7 +1,53 @@
 /* Checks of compressed rows, and their entries in the columns of other ranks. */
+#include <stdatomic.h>
 #include <string.h>
 
 #include "sparse.h"
+
+/* A search through an array for an index that is not below `order`, or for a number that is not finite. */
+typedef struct {
+    const void *items;
+    int64_t count;
+    uint64_t order;
+    atomic_int found;
+    Job job;
+} Search;
+
+/* Without their signs, negative indices are the largest. */
+#define SEARCH_INDICES(name, type)                                                                 \
+    static void name(void *context, int64_t task, int64_t worker) {                                \
+        (void)worker;                                                                              \
+        Search *search = context;                                                                  \
+        const Range mine = part_of(search->count, task, search->job.tasks);                        \
+        const type *indices = search->items;                                                       \
+        type most = 0;                                                                             \
+        for (int64_t k = mine.start; k < mine.stop; k++) most = indices[k] > most ? indices[k] : most; \
+        if (most >= search->order || most > (type)-1 / 2) search->found = 1;                       \
+    }
+
+SEARCH_INDICES(search_32_bit_indices, uint32_t)
+SEARCH_INDICES(search_64_bit_indices, uint64_t)
+
+static void search_doubles(void *context, int64_t task, int64_t worker) {
+    (void)worker;
+    Search *search = context;
+    const Range mine = part_of(search->count, task, search->job.tasks);
+    const uint64_t exponent = 0x7FF0000000000000, lowest_bit = 0x0010000000000000;
+    uint64_t carries = 0; /* only a full exponent carries into the sign */
+    for (int64_t k = mine.start; k < mine.stop; k++) {
+        uint64_t bits;
+        memcpy(&bits, (const char *)search->items + k * sizeof bits, sizeof bits);
+        carries |= (bits & exponent) + lowest_bit;
+    }
+    if (carries >> 63) search->found = 1;
+}
+
+static int64_t finds_nothing(Work *work, const void *items, int64_t count, int64_t item_bytes, int64_t order) {
+    Search search = {.items = items, .count = count, .order = order};
+    search.job = job_for_bytes(work, &search, count * item_bytes, count);
+    if (count) run_job(&search.job);
+    return !search.found;
+}
 
 /* Whether the rows follow each other within the entries, and every column index is below `order`. */
 EXPORT int64_t indices_fit(const Array *row_starts, const void *columns, int64_t index_bytes, int64_t entries,
@@ -9,27 +55,12 @@ EXPORT int64_t indices_fit(const Array *row_starts, const void *columns, int64_t
     const int64_t *starts = (const int64_t *)row_starts->data, used = starts[row_starts->rows - 1];
     int64_t falls = starts[0] != 0 || used > entries;
     for (int64_t i = 1; i < row_starts->rows; i++) falls |= starts[i] < starts[i - 1];
-    if (falls || !used) return !falls;
-    /* Without their signs, negative indices are the largest. */
-    if (index_bytes == 8) {
-        uint64_t most = 0;
-        for (const uint64_t *k = columns, *end = k + used; k < end; k++) most = *k > most ? *k : most;
-        return most < (uint64_t)order;
-    }
-    uint32_t most = 0;
-    for (const uint32_t *k = columns, *end = k + used; k < end; k++) most = *k > most ? *k : most;
-    return most <= INT32_MAX && most < order;
+    Work *search = index_bytes == 8 ? search_64_bit_indices : search_32_bit_indices;
+    return !falls && finds_nothing(search, columns, used, index_bytes, order);
 }
 
-EXPORT int64_t all_finite(const char *doubles, int64_t count) {
-    const uint64_t exponent = 0x7FF0000000000000, lowest_bit = 0x0010000000000000;
-    uint64_t carries = 0; /* only a full exponent carries into the sign */
-    for (int64_t k = 0; k < count; k++) {
-        uint64_t bits;
-        memcpy(&bits, doubles + k * sizeof bits, sizeof bits);
-        carries |= (bits & exponent) + lowest_bit;
-    }
-    return !(carries >> 63);
+EXPORT int64_t all_finite(const void *doubles, int64_t count) {
+    return finds_nothing(search_doubles, doubles, count, sizeof(double), 0);
 }
 
 /* Compresses the nonzero entries that `plan` left out, and lists the rows that have any. Returns how many do. */

@@ -159,37 +159,66 @@ static void apply_terms(const Terms terms, int64_t start, int64_t length, double
     for (int64_t i = 0; i < length; i++) out[i] = terms.scale * (y[i] - terms.shift * x[i]);
 }
 
+static void add_to_targets(double scale, const double *sums, int64_t rows, int64_t parts, const int64_t *targets,
+                           double *restrict out) {
+    for (int64_t p = 0; p < parts; p++)
+        for (int64_t i = 0; i < rows; i++) out[targets[i] * parts + p] += scale * sums[i * parts + p];
+}
+
 INLINE double *column_of(const Array *X, int64_t j) { return (double *)(X->data + j * X->column_step); }
 
-/* out = A X, with the terms if `shifted` is given. All columns use a window of A while it is in cache. */
+typedef struct {
+    const Plan *plan;
+    int64_t parts;
+    const Array *X, *out;
+    Terms terms;
+    const int64_t *targets;
+    Job job;
+} Product;
+
+static Range rows_of_task(const Product *product, int64_t task) {
+    const Range windows = part_of(chunks(product->plan->rows, WINDOW), task, product->job.tasks);
+    return (Range){WINDOW * windows.start, smaller(WINDOW * windows.stop, product->plan->rows)};
+}
+
+/* All columns use a window of the matrix while it is in cache. */
+static void multiply_rows(void *context, int64_t task, int64_t worker) {
+    (void)worker;
+    const Product *product = context;
+    const Range mine = rows_of_task(product, task);
+    const int64_t parts = product->parts;
+    _Alignas(LINE) double sums[2 * WINDOW];
+    for (int64_t first = mine.start; first < mine.stop; first += WINDOW) {
+        const int64_t start = first * parts, rows = smaller(WINDOW, mine.stop - first);
+        const int is_direct = !product->terms.shifted && !product->targets && rows == WINDOW;
+        for (int64_t j = 0; j < product->X->columns; j++) {
+            double *out = column_of(product->out, j);
+            window_product(product->plan, first, parts, column_of(product->X, j), is_direct ? out + start : sums);
+            if (product->targets) add_to_targets(product->terms.scale, sums, rows, parts, product->targets + first, out);
+            else if (product->terms.shifted) apply_terms(product->terms, start, rows * parts, sums, out + start);
+            else if (!is_direct) memcpy(out + start, sums, rows * parts * sizeof *sums);
+        }
+    }
+}
+
+static void multiply(Product *product) {
+    const Plan *plan = product->plan;
+    const int64_t per_column = plan->bytes + 2 * plan->rows * product->parts * sizeof(double);
+    product->job = job_for_bytes(multiply_rows, product, per_column * product->X->columns, chunks(plan->rows, WINDOW));
+    run_job(&product->job);
+}
+
+/* out = A X, with the terms if `shifted` is given. */
 EXPORT void sparse_product(const Plan *plan, int64_t parts, const Array *X, const Array *out, const double *shifted,
                            const double *shift, const double *imaginary_shift, const double *previous,
                            const double *weight, const double *scale) {
-    const Terms terms = {shifted, previous, *shift, *imaginary_shift, *weight, *scale};
-    _Alignas(LINE) double sums[2 * WINDOW];
-    for (int64_t first = 0; first < plan->rows; first += WINDOW) {
-        const int64_t start = first * parts, rows = smaller(WINDOW, plan->rows - first);
-        for (int64_t j = 0; j < X->columns; j++) {
-            double *to = column_of(out, j) + start;
-            window_product(plan, first, parts, column_of(X, j), shifted || rows < WINDOW ? sums : to);
-            if (shifted) apply_terms(terms, start, rows * parts, sums, to);
-            else if (rows < WINDOW) memcpy(to, sums, rows * parts * sizeof *sums);
-        }
-    }
+    multiply(&(Product){plan, parts, X, out, .terms = {shifted, previous, *shift, *imaginary_shift, *weight, *scale}});
 }
 
 /* out[targets] += scale · A X */
 EXPORT void add_sparse_product(const Plan *plan, int64_t parts, const Array *X, const Array *out,
                                const int64_t *targets, const double *scale) {
-    _Alignas(LINE) double sums[2 * WINDOW];
-    for (int64_t first = 0; first < plan->rows; first += WINDOW)
-        for (int64_t j = 0; j < X->columns; j++) {
-            window_product(plan, first, parts, column_of(X, j), sums);
-            for (int64_t p = 0, rows = smaller(WINDOW, plan->rows - first); p < parts; p++) {
-                double *restrict to = column_of(out, j) + p;
-                for (int64_t i = 0; i < rows; i++) to[targets[first + i] * parts] += *scale * sums[i * parts + p];
-            }
-        }
+    multiply(&(Product){plan, parts, X, out, .terms.scale = *scale, .targets = targets});
 }
 
 /* The terms alone, in place, for a product that was formed elsewhere. */

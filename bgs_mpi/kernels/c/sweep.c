@@ -1,100 +1,29 @@
-/* One pass over the panel: tile by tile of rows, the queued updates and then the inner product. */
-#include "plan.h"
+/* One pass over the panel: tile by tile of rows, the queued updates and then the inner product.
+ *
+ * The tiles are cut into tasks by the shape of the work alone. Each task sums its own products, and those sums are
+ * added in order, so the result has the same bits on any number of threads. */
+#include <stdlib.h>
+
+#include "tasks.h"
+#include "worker.h"
 
 /* Fewer bytes than this are still in cache from the last sweep, and need no fetching ahead. */
 enum { CACHED_BYTES = 1 << 20 };
 
+/* The least multiply-adds in a task, and how many of them take as long as reading a number from memory. */
+enum { TASK_OPERATIONS = 1 << 21, READ_OPERATIONS = 12 };
+
 typedef struct {
     Plan plan;
-    Columns buffer, scratch;
-    Totals totals;
-    double *bounds;
-    wide *work;
+    Job job;
+    Range rows; /* those of the tiles. The others go through the buffer together, in the last task */
+    int in_buffer;
     uintptr_t *lines;
-    Lookahead ahead;
+    count line_count, pace;
+    uintptr_t own_room, helpers_room; /* each thread has a room, with a Worker's memory and two sets of totals */
+    count room_bytes;
+    Totals totals;
 } Sweep;
-
-INLINE count round_up(count x, count step) { return (x + step - 1) / step * step; }
-
-INLINE Columns select_columns(const Sweep *sweep, Columns tile, Range range) {
-    Columns selected = slice(tile, length(range) ? range.start - sweep->plan.span.start : 0, length(range));
-    if (range.start >= sweep->plan.split && tile.first != sweep->buffer.first) selected.first += sweep->plan.displacement;
-    return selected;
-}
-
-static void run_step(Sweep *sweep, const Step *step, Columns tile, count rows) {
-    Columns target = select_columns(sweep, tile, step->update.target);
-    Columns against = select_columns(sweep, tile, step->update.against);
-    count kind = step->update.kind;
-    if (kind == SUBTRACT || kind == SOLVE) {
-        apply_update(target, against, step->packed, kind == SOLVE, rows, &sweep->ahead);
-        return;
-    }
-    Columns scratch = slice(sweep->scratch, 0, target.width);
-    memset(scratch.first, 0, scratch.width * scratch.stride * sizeof(real));
-    apply_update(scratch, against, step->packed, 0, rows, &sweep->ahead);
-    if (kind == SOLVE_EXTENDED) {
-        solve_extended(target, scratch, step->packed_extended, rows, sweep->work, &sweep->ahead);
-        return;
-    }
-    for (count j = 0; j < target.width; j++)
-        for (count i = 0; i < rows; i++) target.first[j * target.stride + i] = -scratch.first[j * scratch.stride + i];
-}
-
-/* left is [Q U X] or a start of it, and right is [U X]. Every product that involves U is extended. */
-static void run_product(Sweep *sweep, Columns tile, count rows) {
-    const Plan *plan = &sweep->plan;
-    Columns left = select_columns(sweep, tile, plan->left), right = select_columns(sweep, tile, plan->right);
-    count diagonal = plan->right.start - plan->left.start, extended = plan->extended;
-    Lookahead *ahead = &sweep->ahead;
-    if (extended == 0) {
-        add_products(left, right, rows, diagonal, sweep->totals, ahead);
-        return;
-    }
-    count above = smaller(diagonal, left.width), through = smaller(diagonal + extended, left.width);
-    Columns Q = slice(left, 0, above), left_of_U = slice(left, above, through - above);
-    Columns U = slice(right, 0, extended), X = slice(right, extended, right.width - extended);
-    Totals totals = sweep->totals;
-    double *bounds = sweep->bounds;
-    if (Q.width || X.width) bound_norms(right, rows, bounds);
-    add_extended_gram(left_of_U, U, rows, totals_at(totals, above, 0), ahead);
-    add_extended_products(left_of_U, X, rows, bounds, bounds + extended, totals_at(totals, above, extended), ahead);
-    add_extended_products(Q, U, rows, NULL, bounds, totals, ahead);
-    add_products(Q, X, rows, diagonal, totals_at(totals, 0, extended), ahead);
-    add_products(slice(left, through, left.width - through), X, rows, 0, totals_at(totals, through, extended), ahead);
-}
-
-static void run_tile(Sweep *sweep, Columns tile, count rows) {
-    for (count i = 0; i < sweep->plan.updates; i++) run_step(sweep, sweep->plan.steps + i, tile, rows);
-    if (length(sweep->plan.right)) run_product(sweep, tile, rows);
-}
-
-/* Copies rows of the panel to the buffer from its row `at` on, real and imaginary parts apart; or back. */
-INLINE void transfer(const Sweep *sweep, Range rows, count at, const int back) {
-    const Plan *plan = &sweep->plan;
-    count parts = plan->store.parts, stride = sweep->buffer.stride, n = length(rows);
-    for (count j = 0; n && j < length(plan->span); j += parts) {
-        if (plan->use[j] < (back ? WRITTEN : READ)) continue;
-        real *restrict panel = plan->store.panel + column_offset(plan, plan->span.start + j) + rows.start * parts;
-        real *restrict buffer = sweep->buffer.first + j * stride + at;
-        if (parts == 1 && back) memcpy(panel, buffer, n * sizeof(real));
-        else if (parts == 1) memcpy(buffer, panel, n * sizeof(real));
-        else if (back) for (count i = 0; i < n; i++) panel[2 * i] = buffer[i], panel[2 * i + 1] = buffer[stride + i];
-        else for (count i = 0; i < n; i++) buffer[i] = panel[2 * i], buffer[stride + i] = panel[2 * i + 1];
-    }
-}
-
-/* Two runs of rows as one tile in the buffer, padded with zeros. */
-static void run_in_buffer(Sweep *sweep, Range first, Range second) {
-    count used = length(first) + length(second), rows = round_up(used, ROW_STEP);
-    for (count j = 0; used < rows && j < sweep->buffer.width; j++)
-        memset(sweep->buffer.first + j * sweep->buffer.stride + rows - ROW_STEP, 0, ROW_STEP * sizeof(real));
-    transfer(sweep, first, 0, 0);
-    transfer(sweep, second, length(first), 0);
-    if (rows) run_tile(sweep, sweep->buffer, rows);
-    transfer(sweep, first, 0, 1);
-    transfer(sweep, second, length(first), 1);
-}
 
 /* Lists the cache lines of a tile, from its first row in the panel's first column. Returns their number.
  * Several columns take turns: memory delivers a few streams faster than one, and the hardware follows only a few. */
@@ -125,29 +54,118 @@ static int is_crowded(const Plan *plan) {
     return 0;
 }
 
-/* Real tiles are worked on where they lie, unless crowded. Rows before the first cache line, and those that fill no
- * kernel at the end, go through the buffer together. */
-static void run_tiles(Sweep *sweep) {
+static void *take(uintptr_t *room, count bytes) {
+    void *start = (void *)*room;
+    *room += round_up(bytes, CACHE_LINE);
+    return start;
+}
+
+INLINE count totals_stride(const Plan *plan) { return length(plan->right) + 4; }
+
+INLINE count totals_bytes(const Plan *plan) {
+    return round_up(length(plan->left) * totals_stride(plan) * sizeof(double), CACHE_LINE);
+}
+
+/* Shares out the room that starts there, and returns where it ends. */
+static uintptr_t lay_out(Worker *worker, uintptr_t room) {
+    const Plan *plan = worker->plan;
+    /* An odd number of cache lines between columns spreads them over all cache sets. */
+    count stride = TILE_ROWS + CACHE_LINE / sizeof(real), span = length(plan->span), scratch = plan->scratch_columns;
+    take(&room, 4 * totals_bytes(plan));
+    worker->buffer = (Columns){take(&room, span * stride * sizeof(real)), stride, span};
+    worker->scratch = (Columns){take(&room, scratch * stride * sizeof(real)), stride, scratch};
+    worker->bounds = take(&room, totals_stride(plan) * sizeof(double));
+    worker->work = take(&room, 2 * STEP_VECTORS * scratch * sizeof(wide));
+    return room;
+}
+
+/* The same for all that a sweep on one thread needs, after its packed plan. */
+static uintptr_t lay_out_sweep(Sweep *sweep, uintptr_t room) {
+    room += -room % CACHE_LINE;
+    sweep->lines = take(&room, (length(sweep->plan.span) * TILE_LINES + MOST_FETCHES) * sizeof(uintptr_t));
+    sweep->own_room = room;
+    sweep->room_bytes = lay_out(&(Worker){.plan = &sweep->plan}, 0);
+    return room + sweep->room_bytes;
+}
+
+INLINE uintptr_t room_of(const Sweep *sweep, count thread) {
+    return thread ? sweep->helpers_room + (thread - 1) * sweep->room_bytes : sweep->own_room;
+}
+
+/* The first task's totals are the sweep's. The other tasks take turns with the other sets. */
+static Totals totals_of(const Sweep *sweep, count task) {
+    count set = task ? 1 + task % slots_for(sweep->job.threads) : 0, bytes = totals_bytes(&sweep->plan);
+    uintptr_t start = room_of(sweep, set / 2) + set % 2 * 2 * bytes;
+    return (Totals){(double *)start, (double *)(start + bytes), totals_stride(&sweep->plan)};
+}
+
+INLINE count tile_count(const Sweep *sweep) { return (length(sweep->rows) + TILE_ROWS - 1) / TILE_ROWS; }
+
+static void run_task(void *context, int64_t task, int64_t thread) {
+    const Sweep *sweep = context;
     const Plan *plan = &sweep->plan;
     const Store *store = &plan->store;
-    count lines = list_lines(plan, sweep->lines);
-    count pace = 1 + PACE_UNIT * lines / larger(1, plan->operations * (TILE_ROWS / LANES));
-    int in_buffer = store->parts == 2 || (store->rows > 4 * TILE_ROWS && is_crowded(plan));
+    Worker worker = {.plan = plan, .totals = totals_of(sweep, task)};
+    lay_out(&worker, room_of(sweep, thread));
+    memset(worker.totals.hi, 0, 2 * totals_bytes(plan));
+    if (!plan->columns_in_use) return;
+
+    Range tiles = part_of(tile_count(sweep), task, sweep->job.tasks);
+    count stop = smaller(sweep->rows.start + tiles.stop * TILE_ROWS, sweep->rows.stop);
+    count last_of_mine = sweep->job.threads == 1 ? sweep->rows.stop : stop;
+    for (count row = sweep->rows.start + tiles.start * TILE_ROWS; row < stop; row += TILE_ROWS) {
+        count rows = smaller(TILE_ROWS, stop - row), lines = row + rows < last_of_mine ? sweep->line_count : 0;
+        uintptr_t next_tile = (uintptr_t)(store->panel + (row + rows) * store->parts);
+        worker.ahead = (Lookahead){next_tile, sweep->lines, sweep->lines + lines, sweep->pace, 0};
+        Columns in_place = {store->panel + row, store->stride, plan->span.stop};
+        if (sweep->in_buffer) run_in_buffer(&worker, (Range){row, row + rows}, (Range){0, 0});
+        else run_tile(&worker, slice(in_place, plan->span.start, length(plan->span)), rows);
+    }
+    if (task < sweep->job.tasks - 1) return;
+    worker.ahead = (Lookahead){(uintptr_t)store->panel, sweep->lines, sweep->lines, 0, 0};
+    run_in_buffer(&worker, (Range){0, sweep->rows.start}, (Range){sweep->rows.stop, store->rows});
+}
+
+static void add_totals_of_task(void *context, int64_t task) {
+    const Sweep *sweep = context;
+    const Totals from = totals_of(sweep, task);
+    for (count k = 0, entries = task ? totals_bytes(&sweep->plan) / sizeof(double) : 0; k < entries; k += 4) {
+        quad high, low;
+        memcpy(&high, from.hi + k, sizeof high);
+        memcpy(&low, from.lo + k, sizeof low);
+        add_to_totals(totals_at(sweep->totals, 0, k), &high, &low);
+    }
+}
+
+/* Many tasks even out the threads' loads, and each costs a little. A power of two suits the usual numbers of threads. */
+static count task_count(const Sweep *sweep) {
+    const Plan *plan = &sweep->plan;
+    count per_row = plan->operations + READ_OPERATIONS * plan->store.parts * plan->columns_in_use, tasks = 1;
+    while (tasks * tasks < tile_count(sweep) && 2 * tasks * TASK_OPERATIONS <= length(sweep->rows) * per_row) tasks *= 2;
+    return tasks;
+}
+
+/* Real tiles start at a cache line, and are worked on where they lie, unless crowded. */
+static void arrange_tiles(Sweep *sweep) {
+    const Plan *plan = &sweep->plan;
+    const Store *store = &plan->store;
+    sweep->line_count = list_lines(plan, sweep->lines);
+    sweep->pace = 1 + PACE_UNIT * sweep->line_count / larger(1, plan->operations * (TILE_ROWS / LANES));
+    sweep->in_buffer = store->parts == 2 || (store->rows > 4 * TILE_ROWS && is_crowded(plan));
     int worth_aligning =
         store->parts == 1 && store->stride * sizeof(real) % CACHE_LINE == 0 && store->rows > 4 * TILE_ROWS;
     count start = worth_aligning ? -(uintptr_t)store->panel % CACHE_LINE / sizeof(real) : 0;
-    count stop = store->rows - (store->rows - start) % ROW_STEP;
+    sweep->rows = (Range){start, store->rows - (store->rows - start) % ROW_STEP};
+}
 
-    for (count row = start; row < stop; row += TILE_ROWS) {
-        count rows = smaller(TILE_ROWS, stop - row);
-        uintptr_t next_tile = (uintptr_t)(store->panel + (row + rows) * store->parts);
-        sweep->ahead = (Lookahead){next_tile, sweep->lines, sweep->lines + (row + rows < stop ? lines : 0), pace, 0};
-        Columns in_place = {store->panel + row, store->stride, plan->span.stop};
-        if (in_buffer) run_in_buffer(sweep, (Range){row, row + rows}, (Range){0, 0});
-        else run_tile(sweep, slice(in_place, plan->span.start, length(plan->span)), rows);
-    }
-    sweep->ahead = (Lookahead){(uintptr_t)store->panel, sweep->lines, sweep->lines, 0, 0};
-    run_in_buffer(sweep, (Range){0, start}, (Range){stop, store->rows});
+static void run_tasks(Sweep *sweep) {
+    count tasks = task_count(sweep), threads = threads_for(tasks);
+    void *memory = threads > 1 ? malloc((threads - 1) * sweep->room_bytes + CACHE_LINE) : NULL;
+    sweep->helpers_room = (uintptr_t)memory + -(uintptr_t)memory % CACHE_LINE;
+    sweep->job = (Job){run_task, add_totals_of_task, sweep, tasks, memory ? threads : 1};
+    sweep->totals = totals_of(sweep, 0);
+    run_job(&sweep->job);
+    free(memory);
 }
 
 /* A real product; below the diagonal of the part that left and right share, its mirror image. */
@@ -178,35 +196,12 @@ static void write_product(const Sweep *sweep, int limbs, double *restrict out) {
     }
 }
 
-static void *take(uintptr_t *room, count bytes) {
-    void *start = (void *)*room;
-    *room += round_up(bytes, CACHE_LINE);
-    return start;
-}
-
-/* Shares out the memory from `room` on, and returns where that ends. */
-static uintptr_t lay_out(Sweep *sweep, uintptr_t room) {
-    const Plan *plan = &sweep->plan;
-    /* An odd number of cache lines between columns spreads them over all cache sets. */
-    count stride = TILE_ROWS + CACHE_LINE / sizeof(real), span = length(plan->span), scratch = plan->scratch_columns;
-    room += -room % CACHE_LINE;
-    sweep->buffer = (Columns){take(&room, span * stride * sizeof(real)), stride, span};
-    sweep->scratch = (Columns){take(&room, scratch * stride * sizeof(real)), stride, scratch};
-    sweep->totals.stride = length(plan->right) + 4;
-    sweep->totals.hi = take(&room, length(plan->left) * sweep->totals.stride * sizeof(double));
-    sweep->totals.lo = take(&room, length(plan->left) * sweep->totals.stride * sizeof(double));
-    sweep->bounds = take(&room, sweep->totals.stride * sizeof(double));
-    sweep->work = take(&room, 2 * STEP_VECTORS * scratch * sizeof(wide));
-    sweep->lines = take(&room, (span * TILE_LINES + MOST_FETCHES) * sizeof(uintptr_t));
-    return room;
-}
-
 /* Enough work for any sweep over that many columns, with updates and a product of that width. */
 EXPORT int64_t most_work(const Store *store, int64_t columns, int64_t width) {
     Range all = in_reals(store, (Range){0, columns}), block = in_reals(store, (Range){0, width});
     Sweep sweep = {.plan = {.left = all, .right = block, .span = all, .scratch_columns = length(block)}};
     count packed = (length(all) + 2 * length(block)) * length(block) * sizeof(double) + length(all) + 4 * sizeof(Step);
-    return lay_out(&sweep, 0) + CACHE_LINE + packed;
+    return lay_out_sweep(&sweep, 0) + CACHE_LINE + packed;
 }
 
 EXPORT int64_t sweep(Store *store, const Range *left, const Range *right, int64_t extended, double *out, real *annex,
@@ -217,12 +212,12 @@ EXPORT int64_t sweep(Store *store, const Range *left, const Range *right, int64_
     plan->split = annex ? store->parts * split : PTRDIFF_MAX;
     plan->displacement = ((intptr_t)annex - (intptr_t)store->panel) / (count)sizeof(real) - split * store->stride;
     count packed = measure_plan(plan);
-    uintptr_t start = (uintptr_t)store->work, end = lay_out(&sweep, start + packed);
+    uintptr_t start = (uintptr_t)store->work, end = lay_out_sweep(&sweep, start + packed);
     if (end > start + store->work_room) return end - start + CACHE_LINE;
 
     pack_plan(plan, store->work);
-    memset(sweep.totals.hi, 0, (char *)sweep.bounds - (char *)sweep.totals.hi);
-    if (plan->columns_in_use) run_tiles(&sweep);
+    arrange_tiles(&sweep);
+    run_tasks(&sweep);
     write_product(&sweep, extended && !SINGLE ? 2 : 1, out);
     store->queued = 0;
     return 0;
