@@ -22,6 +22,8 @@ LABELS = {
     "exchanges": "neighbour exchanges",
     "mpi": "MPI library",
     "blas": "BLAS",
+    "threads": "BLAS threads",
+    "kernel_threads": "threads per rank",
     "qd": "QD library",
 }
 DIGITS = {"residual_norms": 10}
