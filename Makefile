@@ -76,7 +76,7 @@ test-sanitizers: $(READY)
 	cmake -S . -B build/sanitized -DCMAKE_C_FLAGS='-O1 -g $(SANITIZE)'
 	cmake --build build/sanitized --parallel 2
 	BGS_MPI_TEST_KERNELS=build/sanitized ASAN_OPTIONS=detect_leaks=0 LD_PRELOAD=$$($(CC) -print-file-name=libasan.so) \
-		$(BIN)/pytest -q --capture=sys tests/test_kernels.py
+		$(BIN)/pytest -q --capture=sys tests/test_kernels.py tests/test_sparse_kernels.py
 
 test-neon:
 	mkdir -p build/neon

@@ -190,6 +190,7 @@ def test_version_and_info(cli, comm):
     assert cli("--version").out == f"bgs-mpi {bgs.__version__}\n"
     report = cli("info --json").json
     assert report["ranks"] == comm.size and "MPI" in report["mpi"] and report["numpy"] == np.__version__
+    assert report["kernel_threads"] == 1  # as conftest.py sets BLAS
     assert "instruction set" in cli("info").out
 
 
