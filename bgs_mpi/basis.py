@@ -2,6 +2,7 @@
 
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,13 @@ from bgs_mpi.calls.agreement import Agreement
 from bgs_mpi.calls.prologue import Clock, plain_numpy, public_call
 from bgs_mpi.errors import BreakdownError, Error, InputError
 from bgs_mpi.kernels import NARROW, kernels_for
-from bgs_mpi.methods import METHODS
-from bgs_mpi.methods.intra import householder
+from bgs_mpi.methods import METHODS, checked_names
+from bgs_mpi.methods.intake import AMPLE_ROOM, TIGHT_ROOM, Intake
+from bgs_mpi.methods.intra import INTRA
 from bgs_mpi.methods.method import Settings
 from bgs_mpi.methods.stream import Stream
-from bgs_mpi.panel import Panel, allocate, scaling
+from bgs_mpi.operators import inner_product
+from bgs_mpi.panel import NOTHING, Panel, allocate, panel_for, scaling
 from bgs_mpi.panel.dependence import Span
 from bgs_mpi.stats import Stats
 
@@ -24,16 +27,8 @@ DEFAULT_CAPACITY = 32
 UNGUARDED = nullcontext()
 
 
-class _NothingToAdd(Exception):
-    pass
-
-
-class _NoColumns(Agreement):
-    """Ends the step once all ranks know that the block is empty."""
-
-    def settle(self, totals: np.ndarray) -> None:
-        super().settle(totals)
-        raise _NothingToAdd
+def _query_zeros(V: Panel) -> None:
+    V.inner_with(NOTHING, np.zeros_like(V.vacant(1)))
 
 
 class Basis:
@@ -58,6 +53,8 @@ class Basis:
         COMM_WORLD by default.
     tol : float, optional
         By default 1e-13, or 2e-5 in single precision.
+    product : optional
+        B in the inner product xᴴBy, as for `qr`.
 
     Raises
     ------
@@ -66,6 +63,7 @@ class Basis:
 
     Examples
     --------
+    >>> import bgs_mpi as bgs
     >>> X = bgs.gallery.gaussian(1000, 8)
     >>> basis = bgs.Basis(len(X))
     >>> basis.push(X[:, :4])
@@ -83,6 +81,7 @@ class Basis:
         dependent: str = "replace",
         comm: Any = None,
         tol: float | None = None,
+        product: Any = None,
     ) -> None:
         with public_call("Basis", comm) as agreement:
             self._comm, self._clock = agreement.comm, Clock(agreement.comm)
@@ -90,7 +89,10 @@ class Basis:
                 self._local_rows = agreement.rows = arguments.count(local_rows, "local_rows", 0)
                 capacity = DEFAULT_CAPACITY if capacity is None else arguments.count(capacity, "capacity", 0)
                 dtype = arguments.working_dtype(dtype, "the basis")
-                method = arguments.choice(method, "method", METHODS)
+                self._product = inner_product(product, self._local_rows, agreement)
+                if self._product and self._product.promoted(dtype) != dtype:
+                    raise InputError(f"the product is complex, but the basis has dtype {dtype}")
+                method, intra = checked_names(method, None, weighted=product is not None)
                 self._policy = arguments.choice(dependent, "dependent", ("replace", "drop", "raise"))
                 self._tol = arguments.rank_tolerance(tol, dtype)
                 agreement.facts |= {
@@ -100,14 +102,20 @@ class Basis:
                     "tol": self._tol,
                 }
                 kernels = kernels_for("native", dtype)
-                self._V = Panel(allocate(self._local_rows, capacity + 1, dtype), self._comm, kernels)
-                self._stream = Stream(METHODS[method](self._V, Settings(householder, drop=self._policy != "replace")))
-                self._stream.reserve(capacity, 1)
+                V = self._V = panel_for(allocate(local_rows, capacity + 1, dtype), self._comm, kernels, self._product)
+                scheme = METHODS[method](V, Settings(INTRA[intra], drop=self._policy != "replace"))
+                self._stream = Stream(scheme)
+                self._additions = Intake(V, scheme.first_products, self._stream.push_zeros, TIGHT_ROOM)
+                self._reserve(capacity, 1)
             agreement.reach()
+            if self._product:
+                self._product.connect(self._comm, V.dtype)
+                self._comm.settle()
         self._comm.stats.backend = kernels.name
         self._rows = agreement.rows
         # By the call and the kind of block. Making one takes as long as a step.
         self._agreements: dict[tuple[str, int, np.dtype], Agreement] = {}
+        self._queries = Intake(V, lambda width: V.width * width, partial(_query_zeros, V), AMPLE_ROOM)
         # What the attributes show. Only a call that succeeds moves these on.
         self._shape = (0, 0)
         self._exponents: dict[int, np.ndarray] = {}  # of the blocks that were scaled, by their first column
@@ -181,22 +189,66 @@ class Basis:
             self._stream.flush()
             self._publish()
 
+    def coefficients(self, block: ArrayLike) -> np.ndarray:
+        """QᴴB·block, for the finished columns Q and the product B, in one synchronization. The basis does not change.
+
+        Parameters
+        ----------
+        block : array_like
+            This rank's rows of a block or a vector.
+
+        Returns
+        -------
+        ndarray
+            The same on every rank; a vector for a vector.
+
+        Raises
+        ------
+        InputError
+            On every rank, if the block is unusable on one.
+        """
+        V, finished = self._V, range(self._shape[0])
+        with self._clock, plain_numpy():
+            columns, agreement = self._checked(block, "coefficients")
+            W = allocate(self._local_rows, 0, V.dtype)
+            with agreement:
+                W = allocate(self._local_rows, columns.shape[1], V.dtype)
+                arguments.require_finite(V.kernels.take(W, columns), "the block")
+            width = 0 if agreement.problem else W.shape[1]
+            room = self._queries.room_for(width, agreement)
+            if not width:
+                return np.zeros((len(finished), 0), V.dtype)
+            agreement.ride(room)
+            C = V.inner_with(finished, W)
+            self._queries.accept(width, agreement, V.blocks)
+            if not np.isfinite(C).all():
+                raise InputError(f"the coefficients are too large for {V.dtype}")
+        return C[:, 0] if np.ndim(block) == 1 else C
+
+    def _reserve(self, columns: int, width: int) -> None:
+        """One column more lets a later call reach its first sum, to say that it has no memory."""
+        if self._V.reserve(columns + 1, width):
+            self._additions.reserve(width)
+
     def _guard(self, width: int) -> AbstractContextManager[None]:
         """plain_numpy() takes a good part of the time of a routine step, which has no need of it."""
         method = self._stream.method
-        return UNGUARDED if method.guards_numpy and width + len(method.pending) <= NARROW else plain_numpy()
+        routine = method.guards_numpy and self._product is None and width + len(method.pending) <= NARROW
+        return UNGUARDED if routine else plain_numpy()
 
     def _add(self, block: ArrayLike, call: str) -> None:
         V, stream = self._V, self._stream
         start, first = V.width, V.tracked
         columns, agreement = self._checked(block, call)
-        with self._guard(columns.shape[1]):
-            try:
-                exponents = stream.push_any(columns, agreement, "the block")
-            except _NothingToAdd:
+        width = columns.shape[1]
+        room = self._additions.room_for(width, agreement)
+        with self._guard(width):
+            if not width:
                 stream.flush()
                 self._publish()
                 return
+            exponents = stream.push(columns, agreement, "the block", room)
+            self._additions.accept(width, agreement, V.blocks - 1)
             try:
                 # A block that may have to be dropped or refused cannot wait: a later one would build on it.
                 if call == "append" or (self._policy != "replace" and not stream.is_surely_independent(self._tol)):
@@ -215,33 +267,32 @@ class Basis:
             self._publish()
 
     def _checked(self, block: ArrayLike, call: str) -> tuple[np.ndarray, Agreement]:
-        """If the block is unusable or empty, the agreement says so, and a column of zeros stands in for it."""
+        """If the block is unusable, the agreement says so, and it comes back with no columns."""
         V = self._V
         try:
             columns = arguments.as_matrix(block, "the block", vector_is_column=True)
             rows, width = columns.shape
             if rows != self._local_rows:
                 raise InputError(f"the block has {rows} rows, but the basis has {self._local_rows}")
-            if self._policy == "replace" and V.width + width > self._rows:
+            adding = call != "coefficients"
+            if adding and self._policy == "replace" and V.width + width > self._rows:
                 raise InputError(
                     f"the basis would have {V.width + width} columns but only {self._rows} rows in all; "
                     'dependent="drop" takes any number of columns'
                 )
             agreement = self._agreements.get((call, width, columns.dtype)) or self._new_agreement(call, columns)
-            if width:
-                self._stream.reserve(width, width)
-                return columns, agreement
+            if adding:
+                self._reserve(width, width)
         except Exception as error:
-            agreement = Agreement(self._comm)
+            columns, agreement = V.vacant(0), Agreement(self._comm)
             agreement.hold(error)
-        V.vacant(1)[...] = 0
-        return V.vacant(1), agreement
+        return columns, agreement
 
     def _new_agreement(self, call: str, columns: np.ndarray) -> Agreement:
         dtype, width = arguments.working_dtype(columns.dtype, "the block"), columns.shape[1]
         if not np.can_cast(dtype, self._V.dtype):
             raise InputError(f"the block has dtype {columns.dtype}, which a {self._V.dtype} basis could only cast down")
-        agreement = self._agreements[call, width, columns.dtype] = (Agreement if width else _NoColumns)(self._comm)
+        agreement = self._agreements[call, width, columns.dtype] = Agreement(self._comm)
         agreement.facts = {
             "the number of columns": width or "no columns",
             "dtype": dtype.type.__name__,

@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike
 from bgs_mpi.calls import arguments
 from bgs_mpi.calls.prologue import public_call
 from bgs_mpi.kernels import BACKENDS, kernels_for
-from bgs_mpi.methods import METHODS
+from bgs_mpi.methods import checked_names
 from bgs_mpi.methods.intra import INTRA
 from bgs_mpi.methods.whole import Progress, orthogonalize
-from bgs_mpi.panel import Panel, allocate, scaling
+from bgs_mpi.operators import inner_product
+from bgs_mpi.panel import allocate, panel_for, scaling
 from bgs_mpi.panel.dependence import Span
 from bgs_mpi.stats import Stats
 
@@ -44,25 +45,60 @@ def qr(
     block_size: int | None = None,
     *,
     method: str = "auto",
-    intra: str = "householder",
+    intra: str | None = None,
     mode: str = "reduced",
     comm: Any = None,
     overwrite: bool = False,
     check: bool = True,
     backend: str | None = None,
     tol: float | None = None,
+    product: Any = None,
 ) -> QRResult:
     """Factor a tall matrix, of which X is this rank's rows, as QR. Collective.
 
-    block_size: columns per block. By default `auto` takes the whole matrix as one, and named methods take 16.
-    method, intra: the scheme between blocks, and within a block for the named methods that have one.
-    mode: "reduced", or "r" to return only R.
-    comm: an mpi4py communicator; COMM_WORLD by default.
-    overwrite: let Q take the place of X, which saves a copy if X is in Fortran order.
-    check: spend one synchronization on agreeing that the input is sound. Without it, that is the caller's promise.
-    backend: "native" (the default), "numpy" or "qd".
-    tol: a column is dependent if at most this share of its norm lies outside the span of the independent columns
+    Parameters
+    ----------
+    X : array_like
+        In any memory order, with at least as many rows in all as columns.
+    block_size : int, optional
+        Columns per block. By default `auto` chooses what is fastest, and named methods take 16.
+    method, intra : str
+        The scheme between blocks, and within a block for the named methods that have one. `intra` is "householder"
+        by default, and "shifted-cholqr3" with a product.
+    mode : {"reduced", "r"}
+        "r" returns only R.
+    comm : mpi4py communicator, optional
+        COMM_WORLD by default.
+    overwrite : bool
+        Let Q take the place of X, which saves a copy if X is in Fortran order.
+    check : bool
+        Spend one synchronization on agreeing that the input is sound. Without it, that is the caller's promise.
+    backend : {"native", "numpy", "qd"}, optional
+    tol : float, optional
+        A column is dependent if at most this share of its norm lies outside the span of the independent columns
         before it. By default 1e-13, or 2e-5 in single precision. It affects only `rank` and `dependent`.
+    product : optional
+        B in the inner product xᴴBy, so that QᴴBQ = I: this rank's weights, its rows of a sparse or dense matrix, an
+        Operator, or a function of local blocks.
+
+    Returns
+    -------
+    QRResult
+        It unpacks as `Q, R`.
+
+    Raises
+    ------
+    InputError
+        On every rank, if an argument is unusable on one, or if ranks disagree.
+    BreakdownError
+        On every rank, if a named method cannot go on.
+
+    Examples
+    --------
+    >>> import bgs_mpi as bgs
+    >>> Q, R = bgs.qr(bgs.gallery.geometric(1000, 8, 1e12))
+    >>> bgs.loss_of_orthogonality(Q) < 1e-15
+    True
     """
     return factorize(
         X,
@@ -75,6 +111,7 @@ def qr(
         check=check,
         backend=backend,
         tol=tol,
+        product=product,
     )
 
 
@@ -83,13 +120,14 @@ def factorize(
     block_size: int | None = None,
     *,
     method: str = "auto",
-    intra: str = "householder",
+    intra: str | None = None,
     mode: str = "reduced",
     comm: Any = None,
     overwrite: bool = False,
     check: bool = True,
     backend: str | None = None,
     tol: float | None = None,
+    product: Any = None,
     progress: Progress | None = None,
 ) -> QRResult:
     """qr, which also reports the columns done and their total to `progress`."""
@@ -97,12 +135,13 @@ def factorize(
         checking = True
         with agreement:
             checking = bool(check)
-            method = arguments.choice(method, "method", METHODS)
-            intra = arguments.choice(intra, "intra", INTRA)
+            method, intra_name = checked_names(method, intra, weighted=product is not None)
             mode = arguments.choice(mode, "mode", ("reduced", "r"))
             backend_name = arguments.choice("native" if backend is None else backend, "backend", BACKENDS)
             X = arguments.as_matrix(X, "X")
             dtype, n = arguments.working_dtype(X.dtype, "X"), X.shape[1]
+            B = inner_product(product, len(X), agreement)
+            dtype = B.promoted(dtype) if B else dtype
             tolerance = arguments.rank_tolerance(tol, dtype)
             if block_size is None:
                 block_size = max(n, 1) if method == "auto" else NAMED_METHOD_BLOCK_SIZE
@@ -112,7 +151,7 @@ def factorize(
                 "the number of columns": n,
                 "dtype": dtype.type.__name__,
                 "method": method,
-                "intra": intra,
+                "intra": intra_name,
                 "block_size": s,
                 "mode": mode,
                 "backend": backend_name,
@@ -121,7 +160,7 @@ def factorize(
             kernels = kernels_for(backend_name, dtype)
             in_place = overwrite and X.dtype == dtype and X.flags.f_contiguous and X.flags.behaved
             V = X if in_place else allocate(len(X), n, dtype)
-            panel = Panel(V, agreement.comm, kernels)
+            panel = panel_for(V, agreement.comm, kernels, B)
             panel.reserve(n, s)
             sizes = kernels.take(V, X)
             agreement.votes = scaling.votes(sizes)
@@ -136,9 +175,11 @@ def factorize(
                 with agreement:
                     arguments.require_finite(sizes, "X")
                 agreement.ride()
+        if B:
+            B.connect(agreement.comm, dtype)
 
         agreement.comm.stats.backend = kernels.name
-        exponents = orthogonalize(panel, sizes, agreement, s, method, INTRA[intra], progress=progress)
+        exponents = orthogonalize(panel, sizes, agreement, s, method, INTRA[intra_name], progress=progress)
         _, dependent = Span.empty(dtype).extended(panel.R, tolerance)
         R = scaling.restored(panel.R, exponents)
         if mode == "reduced":

@@ -9,13 +9,12 @@ from numpy.typing import ArrayLike
 from scipy.linalg import eigvalsh, svdvals
 
 from bgs_mpi.calls import arguments
-from bgs_mpi.calls.agreement import Agreement
-from bgs_mpi.calls.prologue import library_call
-from bgs_mpi.comm import Communicator
+from bgs_mpi.calls.prologue import public_call
 from bgs_mpi.errors import InputError
 from bgs_mpi.factorize import qr
 from bgs_mpi.kernels import kernels_for
-from bgs_mpi.panel import Panel, allocate, scaling
+from bgs_mpi.operators import inner_product
+from bgs_mpi.panel import allocate, panel_for, scaling
 
 CHUNK_ENTRIES = 2**18
 
@@ -26,7 +25,7 @@ def _hermitian_norm(A: np.ndarray) -> float:
     return float(np.abs(eigvalsh(A)).max()) if A.size else 0.0
 
 
-def loss_of_orthogonality(Q: ArrayLike, comm: Any = None) -> float:
+def loss_of_orthogonality(Q: ArrayLike, comm: Any = None, *, product: Any = None) -> float:
     """‖I − QᴴQ‖₂, formed in u² so that it measures Q and not its own rounding. Collective.
 
     Parameters
@@ -35,6 +34,8 @@ def loss_of_orthogonality(Q: ArrayLike, comm: Any = None) -> float:
         This rank's rows of a matrix or a vector.
     comm : mpi4py.MPI.Intracomm, optional
         COMM_WORLD by default.
+    product : optional
+        B, as for `qr`. The result is then ‖I − QᴴBQ‖₂, formed in double precision.
 
     Returns
     -------
@@ -53,20 +54,25 @@ def loss_of_orthogonality(Q: ArrayLike, comm: Any = None) -> float:
     >>> bgs.loss_of_orthogonality(Q) < 1e-15
     True
     """
-    communicator = Communicator(comm)
-    with library_call(communicator):
-        with Agreement(communicator) as agreement:
+    with public_call("loss_of_orthogonality", comm) as agreement:
+        with agreement:
             Q = arguments.as_matrix(Q, "Q", vector_is_column=True)
-            dtype, n = arguments.working_dtype(Q.dtype, "Q"), Q.shape[1]
-            agreement.facts = {"the number of columns": n, "dtype": dtype.type.__name__}
+            given, n = arguments.working_dtype(Q.dtype, "Q"), Q.shape[1]
+            agreement.facts |= {"the number of columns": n, "dtype": given.type.__name__}
+            B = inner_product(product, len(Q), agreement)
+            dtype = B.promoted(np.result_type(given, np.float64)) if B else given
             kernels = kernels_for("native", dtype)
             V = Q if Q.dtype == dtype and Q.flags.f_contiguous and Q.flags.aligned else allocate(len(Q), n, dtype)
             arguments.require_finite(kernels.take(V, Q), "Q")
+            panel = panel_for(V, agreement.comm, kernels, B)
+            panel.reserve(n, n)
         agreement.reach()
         if n == 0:
             return 0.0
-        gram = Panel(V, communicator, kernels).inner(range(n), range(n), extended=n)
-        return _hermitian_norm(kernels.extended.less_identity(gram))
+        if B is None:
+            return _hermitian_norm(kernels.extended.less_identity(panel.inner(range(n), range(n), extended=n)))
+        B.connect(agreement.comm, given)
+        return _hermitian_norm(kernels.working.less_identity(panel.inner(range(n), range(n))))
 
 
 def relative_residual(X: ArrayLike, Q: ArrayLike, R: ArrayLike, comm: Any = None) -> float:
@@ -98,16 +104,16 @@ def relative_residual(X: ArrayLike, Q: ArrayLike, R: ArrayLike, comm: Any = None
     >>> bgs.relative_residual(X, *bgs.qr(X)) < 1e-15
     True
     """
-    communicator = Communicator(comm)
-    with library_call(communicator):
-        with Agreement(communicator) as agreement:
+    with public_call("relative_residual", comm) as agreement:
+        communicator = agreement.comm
+        with agreement:
             x, q, r = arguments.as_matrix(X, "X"), arguments.as_matrix(Q, "Q"), arguments.as_matrix(R, "R")
             if len(x) != len(q) or r.shape != (q.shape[1], x.shape[1]):
                 raise InputError(f"X {x.shape} cannot be the product of Q {q.shape} and R {r.shape}")
             dtype = np.result_type(x, q, r, np.float64)
             # With an R of its own, each rank could have a small residual although the whole has a large one.
             checksum = f"checksum {zlib.crc32(np.add(r, 0.0, dtype=dtype, order='C').data):08x}"  # −0 + 0 is 0
-            agreement.facts = {"the shape of R": r.shape, "dtype": dtype.type.__name__, "the entries of R": checksum}
+            agreement.facts |= {"the shape of R": r.shape, "dtype": dtype.type.__name__, "the entries of R": checksum}
             _largest(q, "Q")
             largest = np.array([_largest(x, "X"), _largest(r, "R")])
         agreement.reach()

@@ -20,6 +20,10 @@ class ScalingNeeded(Exception):
     """Raised on all ranks by the sum on which an agreement rode: that sum was of no use."""
 
 
+class Agreed(Exception):
+    """Raised on all ranks by the sum on which an agreement rode, if that was all it was for."""
+
+
 class Agreement:
     """Local checks run inside `with agreement:`, which holds back their error until all ranks can raise it.
 
@@ -36,7 +40,7 @@ class Agreement:
         """Local at first, and global once settled."""
         self.least_rows = 0
         self.votes = scaling.ORDINARY
-        self.needs_scaling = self.settled = self.outgrown = self._riding = False
+        self.needs_scaling = self.settled = self.outgrown = self._riding = self._stopping = False
         self.room: int | None = None
         # This rank's header while all is well, and the sum of such headers.
         self._usual: np.ndarray | None = None
@@ -93,8 +97,9 @@ class Agreement:
         problem, self.problem = self.problem, None
         return problem
 
-    def ride(self, room: int | None = None) -> None:
+    def ride(self, room: int | None = None, stop: bool = False) -> None:
         """Agree with the next sum. If ranks may disagree on its length, all must give the same room."""
+        self._stopping = stop
         self.comm.rider, self.room, self._riding, self.outgrown = self, room, True, False
 
     def scale(self, V: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -106,10 +111,13 @@ class Agreement:
         return exponents
 
     def settle(self, totals: np.ndarray) -> None:
-        self.settled = True
-        if totals.tobytes() == self._usual_totals:
-            self.needs_scaling = False
-            return
+        self.settled, self.needs_scaling = True, False
+        if totals.tobytes() != self._usual_totals:
+            self._judge(totals)
+        if self._stopping:
+            raise Agreed
+
+    def _judge(self, totals: np.ndarray) -> None:
         sums = [int(total) for total in totals[:VOTES].tolist()]
         # Numbers are all equal exactly when their variance is zero.
         alike = all(sums[FINGERPRINT + i] ** 2 == self.comm.size * sums[SQUARES + i] for i in range(PIECES))

@@ -39,8 +39,8 @@ WELL_CONDITIONED = 0.02
 ONE_PASS = (0.45, 2.8)
 # From this width on, a further pass in u takes less time than one in u².
 WIDE = 16
-# A shift starts at a few rounding errors of the diagonal, and grows by this factor. Only NaN outlasts the largest.
-SHIFT_GROWTH, LARGEST_SHIFT = 8, 1e3
+# A shift starts at a few rounding errors of the diagonal, and grows by this factor.
+SHIFT_GROWTH = 8
 # A column that was meant to have norm 1 has collapsed below this. It is spent if its share in X is below this, in eps.
 COLLAPSED, NEGLIGIBLE = 0.1, 1 / 8
 # A pass takes some seven digits out of κ, and rounding keeps κ near 1/u: unless exact zeros keep rounding away.
@@ -80,7 +80,7 @@ class Auto(Method):
         raise V.breakdown(self.pending, f"it was not orthogonal after {MOST_PASSES} passes")
 
     def _prefers_extended(self, U: range) -> bool:
-        return not (self.settings.lone_block and len(U) >= WIDE)
+        return self.V.euclidean and not (self.settings.lone_block and len(U) >= WIDE)
 
     def _is_well_conditioned(self, F: np.ndarray) -> bool:
         return self.V.eps * self.V.working.squared_condition(F) < WELL_CONDITIONED
@@ -144,8 +144,8 @@ class Auto(Method):
         shift = (8 + 2 * math.sqrt(s)) * V.eps
         while (F := V.try_pythagorean(M + shift * diagonal, k)) is None:
             shift *= SHIFT_GROWTH
-            if shift > LARGEST_SHIFT:
-                raise V.breakdown(U, "it is not finite")
+            if shift > V.largest_shift:
+                raise V.beyond_shifts(U)
         return F
 
     @plain_numpy()
@@ -183,7 +183,7 @@ class Auto(Method):
         self._just_replaced = False
         if not spent.any():
             if passes % PASSES_BEFORE_NOISE == 0:
-                self._add_noise(U, V.eps / 2 * norms)
+                self._add_noise(U, V.eps / 2 * norms / V.norm_of_noise())
             self._pass_again(U, M)
         elif self.settings.drop and last:
             V.recombine(U, U, np.eye(len(U), dtype=V.dtype)[:, ~spent], V.rows_of_R(U)[~spent])
@@ -208,7 +208,7 @@ class Auto(Method):
         return (norms < COLLAPSED) & (norms[:, None] * rows <= NEGLIGIBLE * V.eps * sizes_of_X).all(axis=1)
 
     def _add_noise(self, U: range, norms: np.ndarray) -> None:
-        """Add to each column a seeded random vector, of about that norm."""
+        """Add to each column a seeded random vector, of about that Euclidean length."""
         self._draws += 1
         random, block = np.random.default_rng([0x6267, self.V.comm.rank, self._draws]), self.V.columns(U)
         for j in np.flatnonzero(norms) if len(block) else ():

@@ -7,7 +7,6 @@ from bgs_mpi.calls.agreement import Agreement, ScalingNeeded
 from bgs_mpi.calls.prologue import plain_numpy
 from bgs_mpi.errors import BreakdownError
 from bgs_mpi.methods.method import Method, State
-from bgs_mpi.methods.padding import Padding
 from bgs_mpi.panel import scaling
 from bgs_mpi.panel.dependence import echelon, is_plainly_independent, thresholds_of
 
@@ -20,29 +19,12 @@ class Stream:
         # The next block is likely to be of the same magnitude as the last one that needed scaling.
         self._likely_exponent = 0
         self._sizes = np.empty(0, np.finfo(self.V.dtype).dtype)
-        self._padding = Padding(method)
-
-    def reserve(self, columns: int, width: int) -> None:
-        """Make room for further columns in blocks of that width. Not collective.
-
-        The room includes what a later call needs to reach its first sum with one column, and say that it has failed.
-        """
-        if self.V.reserve(columns + 1, width):
-            self.V.comm.payload(2 * self._padding.most_room(width))
-
-    def push_any(self, block: np.ndarray, agreement: Agreement, name: str) -> np.ndarray | None:
-        """As push, for a block on whose width the ranks have yet to agree."""
-        exponents = self.push(block, agreement, name, self._padding.room())
-        self._padding.accept(block.shape[1])
-        if agreement.outgrown:
-            self.V.comm.record_recovery(self.V.blocks - 1, "the block was wider than those before it")
-        return exponents
 
     def push(self, block: np.ndarray, agreement: Agreement, name: str, room: int | None = None) -> np.ndarray | None:
         """Push a block, which may lie in V.vacant() already. After an error the block is not there.
 
         Returns the exponents taken out of its columns, or None if there are none. A rank whose agreement holds a
-        problem still passes some block, so as to reach the reduction.
+        problem still passes some block, so as to reach the reduction. `room` is as for Agreement.ride.
         """
         V, width = self.V, block.shape[1]
         if len(self._sizes) != width:
@@ -92,6 +74,11 @@ class Stream:
         agreement.votes = scaling.ORDINARY
         agreement.ride()
         self._push(block.shape[1])
+
+    def push_zeros(self) -> None:
+        """Push a column of zeros, for the sake of a rider that will stop the step."""
+        self.V.vacant(1)[...] = 0
+        self._push(1)
 
     def _push(self, width: int) -> None:
         V = self.V

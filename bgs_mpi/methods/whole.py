@@ -29,7 +29,7 @@ def orthogonalize(
     Returns the exponents that were taken out of the columns. `progress` is told the columns done, and their total.
     """
     n = len(sizes)
-    sketch = agreement.settled and block_size >= n and sketching.pays(agreement.rows, n, V.comm.size)
+    sketch = V.euclidean and agreement.settled and block_size >= n and sketching.pays(agreement.rows, n, V.comm.size)
     settings = Settings(intra, drop=drop, lone_block=block_size >= n, sketch=sketch)
 
     def scale_and_factor() -> np.ndarray:

@@ -3,6 +3,7 @@
 from bgs_mpi.operators.faults import Faults, Stopped
 from bgs_mpi.operators.function import ComplexResult, Function
 from bgs_mpi.operators.given import Given
+from bgs_mpi.operators.inner_product import InnerProduct, inner_product
 from bgs_mpi.operators.linear_map import LinearMap, Preconditioned, product
 from bgs_mpi.operators.operator import Operator, operator_of
 
@@ -11,10 +12,12 @@ __all__ = [
     "Faults",
     "Function",
     "Given",
+    "InnerProduct",
     "LinearMap",
     "Operator",
     "Preconditioned",
     "Stopped",
+    "inner_product",
     "operator_of",
     "product",
 ]

@@ -2,5 +2,6 @@
 
 from bgs_mpi.panel.panel import NOTHING, Panel, through
 from bgs_mpi.panel.storage import allocate
+from bgs_mpi.panel.weighted import panel_for
 
-__all__ = ["NOTHING", "Panel", "allocate", "through"]
+__all__ = ["NOTHING", "Panel", "allocate", "panel_for", "through"]

@@ -15,7 +15,7 @@ R, so the equation always holds. When V has become Q, R is the triangular factor
 import numpy as np
 
 from bgs_mpi.comm import Communicator
-from bgs_mpi.errors import BreakdownError
+from bgs_mpi.errors import BreakdownError, Error
 from bgs_mpi.kernels import Arithmetic, Kernels, Matrix
 from bgs_mpi.panel.storage import Storage
 
@@ -29,6 +29,15 @@ def through(first: range, last: range) -> range:
 
 class Panel(Storage):
     """The local rows V of a tall matrix. M and F lie in memory that the next sum, or the next F, uses again."""
+
+    # What a WeightedPanel changes
+    euclidean = True
+    exchanges = False
+    """Whether an inner product may exchange messages before its sum."""
+    phantom_columns = 0
+    """If so: it is to exchange those of a block with this many more columns, and its result will not be used."""
+    largest_shift = 1e3
+    """In units of the diagonal. Only NaN keeps a Gram matrix indefinite beyond this."""
 
     def __init__(self, V: np.ndarray, comm: Communicator, kernels: Kernels) -> None:
         super().__init__(V, kernels)
@@ -73,6 +82,16 @@ class Panel(Storage):
         comm.sum_payload(length, precision.adder)
         return precision.matrix(message, rows, columns)
 
+    def inner_with(self, left: range, W: np.ndarray) -> np.ndarray:
+        """V[:, left]ᴴ W in u, as a new matrix, for a W in Fortran order. Collective."""
+        products = np.empty((len(left), W.shape[1]), np.result_type(self.dtype, np.float64))
+        self._store.products_with(left, W, products)
+        return self.comm.sum(products).astype(self.dtype, copy=False)
+
+    def norm_of_noise(self) -> float:
+        """The norm of a random vector of Euclidean length 1. Collective."""
+        return 1.0
+
     def try_pythagorean(self, M: Matrix, k: int, precision: Arithmetic | None = None) -> Matrix | None:
         """F, where Q has k columns, or None if Ω − WᴴW is not numerically positive definite."""
         if M.nbytes > len(self._factor):
@@ -93,6 +112,10 @@ class Panel(Storage):
         """
         extended = precision is not None and precision.extended
         self._store.queue(target, against, F, extended, range(self.origin(target), self.tracked))
+
+    def beyond_shifts(self, block: range) -> Error:
+        """Why even the largest shift leaves the block's Gram matrix indefinite."""
+        return self.breakdown(block, "it is not finite")
 
     def breakdown(self, block: range, cause: str) -> BreakdownError:
         return BreakdownError(
