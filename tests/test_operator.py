@@ -151,6 +151,7 @@ def test_an_operator_keeps_to_its_ranks_and_its_split(comm):
     twin.Free()
     backwards.Free()
     assert "freed" in same_error(comm, bgs.InputError, lambda: bgs.gmres(A, b))
+    assert "freed" in same_error(comm, bgs.InputError, lambda: A @ b)
 
 
 def test_linear_operators_that_know_few_kinds_of_vector(comm):

@@ -43,7 +43,7 @@ class Function(LinearMap):
 
     def _is_finite(self, block: np.ndarray) -> bool:
         if block.dtype.char in "dD" and block.flags.f_contiguous:
-            return bool(self._kernels.all_finite(block, block.nbytes // 8))
+            return bool(self.kernels.all_finite(block, block.nbytes // 8))
         return bool(np.isfinite(block).all())
 
 

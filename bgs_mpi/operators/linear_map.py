@@ -36,14 +36,14 @@ class LinearMap(ABC):
         """
         self.apply(x, out)
         shifted, imaginary_shift = x if shifted is None else shifted, shift.imag if out.itemsize == 16 else 0.0
-        self._kernels.shift_product(out, out.nbytes // 8, shifted, shift.real, imaginary_shift, previous, weight, scale)
+        self.kernels.shift_product(out, out.nbytes // 8, shifted, shift.real, imaginary_shift, previous, weight, scale)
 
     def for_call(self, comm: Communicator, faults: Faults) -> "LinearMap":
         """For a map that outlives a call: one that counts its messages in comm's stats, and reports to `faults`."""
         return self
 
     @cached_property
-    def _kernels(self) -> SparseKernels:
+    def kernels(self) -> SparseKernels:
         return sparse_kernels()
 
 

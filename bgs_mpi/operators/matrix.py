@@ -25,7 +25,7 @@ class _Rows(LinearMap):
 
     def _start_fetching(self, X: np.ndarray) -> Exchange:
         exchange = self.halo.exchange(X.shape[1], X.dtype)
-        self._kernels.pack_rows(self.halo.asked_for, X, X.itemsize // 8, exchange.outgoing)
+        self.kernels.pack_rows(self.halo.asked_for, X, X.itemsize // 8, exchange.outgoing)
         exchange.start()
         self._stats.exchanges += 1
         return exchange
@@ -79,12 +79,12 @@ class SparseRows(_Rows):
         # The messages travel while the own part is multiplied.
         exchange = self._start_fetching(X) if self.halo.has_neighbours else None
         imaginary_shift = shift.imag if parts == 2 else 0.0
-        self._kernels.product(split.own, parts, X, out, shifted, shift.real, imaginary_shift, previous, weight, scale)
+        self.kernels.product(split.own, parts, X, out, shifted, shift.real, imaginary_shift, previous, weight, scale)
         if exchange is not None:
             exchange.finish()
             if split.foreign is not None:
                 fetched = np.asfortranarray(exchange.incoming)
-                self._kernels.add_product(split.foreign, parts, fetched, out, split.boundary, scale)
+                self.kernels.add_product(split.foreign, parts, fetched, out, split.boundary, scale)
 
 
 class DenseRows(_Rows):

@@ -8,11 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bgs_mpi.calls import arguments
-from bgs_mpi.calls.prologue import public_call
+from bgs_mpi.calls.agreement import Agreement
+from bgs_mpi.calls.prologue import plain_numpy, public_call
 from bgs_mpi.comm import Communicator
 from bgs_mpi.errors import InputError
 from bgs_mpi.operators.faults import Faults
 from bgs_mpi.operators.linear_map import LinearMap
+from bgs_mpi.operators.matrix import DenseRows, SparseRows
 from bgs_mpi.operators.rows import CheckedRows
 
 _serial_numbers = itertools.count()
@@ -74,7 +76,7 @@ class Operator:
         everyone = comm.allgather((local_rows, next(_serial_numbers)))
         starts = np.cumsum([0, *(count for count, _ in everyone)])
         self.shape, self.dtype = (local_rows, int(starts[-1])), np.dtype(complex if is_complex else float)
-        self._comm = comm
+        self._comm, self._last_agreement = comm, Agreement(comm)
         # The same on all ranks, so that they notice if they are given different Operators.
         self._name = f"Operator {zlib.crc32(repr(everyone).encode()):08x} of order {starts[-1]}"
         return starts
@@ -100,19 +102,44 @@ class Operator:
         InputError
             On every rank, if any rank's X has the wrong shape or is not finite.
         """
-        with public_call("Operator @ X", self._comm.raw) as agreement:
-            with agreement:
-                block = arguments.as_matrix(X, "X", vector_is_column=True)
-                if len(block) != self.shape[0]:
-                    raise InputError(f"X has {len(block)} rows, but the Operator has {self.shape[0]} on this rank")
-                block = np.require(block, np.result_type(block, self.dtype), ["F", "A"])
-                if not np.isfinite(block).all():
-                    raise InputError("X is not finite: it holds NaN or infinity")
-                agreement.facts |= {"A": self._name, "the columns of X": block.shape[1], "the type": block.dtype.char}
-                out = np.empty_like(block, order="F")
-            agreement.reach()
-            self._map.for_call(agreement.comm, Faults(agreement.comm)).apply(block, out)
+        comm = self._comm
+        if comm.raw is not None and not comm.raw:
+            raise InputError("the Operator's communicator has been freed")
+        try:
+            block = self._checked(X)
+            out = np.empty_like(block, order="F")
+            agreement = self._agreement(block.shape[1], block.dtype)
+        except Exception as error:
+            agreement = Agreement(comm)
+            agreement.hold(error)
+        agreement.ride()
+        comm.settle()
+        if isinstance(self._map, SparseRows):
+            self._map.apply(block, out)
+        else:
+            faults = Faults(comm)
+            with plain_numpy():
+                self._map.for_call(comm, faults).apply(block, out)
+            if not isinstance(self._map, DenseRows):  # foreign code, which may have failed on some rank
+                faults.agreement().reach()
         return out[:, 0] if np.ndim(X) == 1 else out
+
+    def _checked(self, X: ArrayLike) -> np.ndarray:
+        block = arguments.as_matrix(X, "X", vector_is_column=True)
+        if len(block) != self.shape[0]:
+            raise InputError(f"X has {len(block)} rows, but the Operator has {self.shape[0]} on this rank")
+        block = np.asfortranarray(block, complex if block.dtype.kind == "c" else self.dtype)
+        if not self._map.kernels.all_finite(block, block.nbytes // 8):
+            raise InputError("X is not finite: it holds NaN or infinity")
+        return block if block.flags.aligned else block.copy("F")
+
+    def _agreement(self, width: int, dtype: np.dtype) -> Agreement:
+        """The last one again if it fits, since it has its header ready."""
+        facts = {"the call": "A @ X", "A": self._name, "the columns of X": width, "the type of X": dtype}
+        if self._last_agreement.facts != facts:
+            self._last_agreement = Agreement(self._comm)
+            self._last_agreement.facts = facts
+        return self._last_agreement
 
 
 def operator_of(linear_map: LinearMap, local_rows: int, is_complex: bool, comm: Communicator) -> Operator:
