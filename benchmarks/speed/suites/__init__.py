@@ -24,6 +24,8 @@ SUITES = {
     "small": Suite("small.against_slepc", environment=WARM_PAGES),
     "blocks": Suite("large.blocks", environment=WARM_PAGES),
     "whole": Suite("large.whole"),
+    "threads": Suite("threads.against_ranks"),
+    "threads-blas": Suite("threads.against_blas", ranks=1, threads=2),
     "several": Suite("gmres.several_right_hand_sides", default=False),
     "avx2": Suite("variations.large_shapes", default=False, environment=AVX2),
     "awkward": Suite("variations.awkward_shapes", default=False),
