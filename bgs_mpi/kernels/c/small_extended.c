@@ -45,18 +45,15 @@ EXPORT void solve(dd *P, const dd *R, int64_t order, int64_t width, int64_t part
 EXPORT int64_t pythagorean_extended(dd *M, int64_t done, int64_t rows, int64_t width, const double *least,
                                     int64_t parts) {
     int64_t step = width * parts;
-    for (int64_t k = 0; k < rows; k++) {
-        dd *row = M + k * step;
-        int64_t column = k - done;
-        if (column >= 0) {
-            dd *pivot = row + column * parts, square = *pivot;
-            if (!(square.hi > *least * *least && square.hi <= DBL_MAX)) return 0;
-            memset(row, 0, (column + 1) * parts * sizeof *row);
-            *pivot = dd_sqrt(square);
-            divide(pivot + parts, *pivot, step - (column + 1) * parts);
-        }
-        for (int64_t i = column < 0 ? 0 : column + 1; done + i < rows; i++)
-            subtract_multiple(M + (done + i) * step, row + i * parts, CONJUGATE, row, width, parts);
+    for (int64_t column = 0; done + column < rows; column++) {
+        dd *row = M + (done + column) * step, *pivot = row + column * parts;
+        for (const dd *above = M + column * parts; above < row; above += step)
+            subtract_multiple(pivot, above, CONJUGATE, above, width - column, parts);
+        dd square = *pivot;
+        if (!(square.hi > *least * *least && square.hi <= DBL_MAX)) return 0;
+        memset(row, 0, (column + 1) * parts * sizeof *row);
+        *pivot = dd_sqrt(square);
+        divide(pivot + parts, *pivot, step - (column + 1) * parts);
     }
     return 1;
 }
