@@ -1,7 +1,6 @@
 """How good a factorization is. All norms are spectral norms, and all three functions are collective."""
 
 import math
-import zlib
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from scipy.linalg import eigvalsh, svdvals
 
 from bgs_mpi.calls import arguments
 from bgs_mpi.calls.prologue import public_call
+from bgs_mpi.calls.rounding import checksum
 from bgs_mpi.errors import InputError
 from bgs_mpi.factorize import qr
 from bgs_mpi.kernels import kernels_for
@@ -112,8 +112,11 @@ def relative_residual(X: ArrayLike, Q: ArrayLike, R: ArrayLike, comm: Any = None
                 raise InputError(f"X {x.shape} cannot be the product of Q {q.shape} and R {r.shape}")
             dtype = np.result_type(x, q, r, np.float64)
             # With an R of its own, each rank could have a small residual although the whole has a large one.
-            checksum = f"checksum {zlib.crc32(np.add(r, 0.0, dtype=dtype, order='C').data):08x}"  # −0 + 0 is 0
-            agreement.facts |= {"the shape of R": r.shape, "dtype": dtype.type.__name__, "the entries of R": checksum}
+            agreement.facts |= {
+                "the shape of R": r.shape,
+                "dtype": dtype.type.__name__,
+                "the entries of R": checksum(r.astype(dtype)),
+            }
             _largest(q, "Q")
             largest = np.array([_largest(x, "X"), _largest(r, "R")])
         agreement.reach()

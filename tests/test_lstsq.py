@@ -1,6 +1,8 @@
 """Least squares against NIST's certified values and LAPACK."""
 
 import re
+import tracemalloc
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -8,6 +10,9 @@ import scipy.io
 from checks import DTYPES, G, conditioned, mine, same_error
 
 import bgs_mpi as bgs
+from bgs_mpi import least_squares
+from bgs_mpi.kernels import NativeKernels
+from bgs_mpi.methods.normal_equations import NormalEquations
 
 pytestmark = pytest.mark.mpi
 
@@ -25,6 +30,7 @@ def test_nist_to_within_half_a_digit_of_the_limit(comm, data, name, limit):
     assert result.stats.syncs == 2
 
 
+@pytest.mark.ranks(1, 3)
 @pytest.mark.parametrize("name", ["illc1033", "well1850"])
 def test_public_problems(comm, data, name):
     A, b = scipy.io.mmread(data / f"{name}.mtx.gz").toarray(), scipy.io.mmread(data / f"{name}_rhs1.mtx.gz")
@@ -104,3 +110,77 @@ def test_bad_right_hand_side_on_one_rank(comm, b, words):
     message = same_error(comm, bgs.InputError, lambda: bgs.lstsq(G(5, 2), b if comm.rank == 0 else np.ones(5)))
     assert words in message
     assert "rank 0" in message
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize(
+    ("m", "n", "rank", "sides", "syncs"),
+    [(30, 3, 3, 3000, 2), (30, 5, 3, 3000, 2), (8, 3000, 8, 2, 3), (8, 3000, 5, 2, 3), (8, 12, 8, 3000, 3)],
+)
+def test_many_columns_need_no_square_of_their_number(comm, dtype, m, n, rank, sides, syncs):
+    wide = np.result_type(dtype, np.float64)
+    A, B = G(m, rank, 1, wide) @ G(rank, n, 2, wide), G(m, sides, 3, wide)
+    expected, bound = np.linalg.lstsq(A, B, rcond=1e-12)[0], 500 * np.finfo(dtype).eps
+    local = mine(A.astype(dtype), comm), mine(B.astype(dtype), comm)
+    tracemalloc.start()
+    result = bgs.lstsq(*local)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 12 * (A.nbytes + B.nbytes)
+    assert (result.rank, result.stats.syncs) == (rank, syncs)
+    assert (np.linalg.norm(result.x - expected, axis=0) <= bound * np.linalg.norm(expected, axis=0)).all()
+    np.testing.assert_allclose(result.residual_norms, np.linalg.norm(B - A @ expected, axis=0), atol=10 * bound)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_a_tiny_residual_keeps_its_digits(comm, dtype):
+    """b is a multiple of the one column but for 1e-11 of it, so ‖b‖² − ‖c‖² cancels 22 digits."""
+    a = G(700, 1)[:, 0]
+    b = a / 3 + 1e-11 * G(700, 1, 1)[:, 0]
+    x, y = np.array([Fraction(entry) for entry in a]), np.array([Fraction(entry) for entry in b])
+    expected = float(y @ y - (x @ y) ** 2 / (x @ x)) ** 0.5
+    result = bgs.lstsq(mine(a[:, None], comm), mine(b * (1j if dtype is complex else 1), comm))
+    np.testing.assert_allclose(result.residual_norms, expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_an_intercept_beside_all_levels_of_a_factor(comm, dtype):
+    """Equal terms all round the same way, which would hide the dependence from plain sums."""
+    levels = np.arange(90_000) % 3
+    A = (np.c_[np.ones(len(levels)), np.eye(3)[levels]] / 10).astype(dtype)
+    result = bgs.lstsq(mine(A, comm), mine(A[:, 0] * (4 * levels).astype(dtype), comm))
+    assert result.rank == 3
+    np.testing.assert_allclose(result.x, [3, -3, 1, 5], rtol=20 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize(("m", "n", "sides"), [(5, 0, 2), (5, 3, 0), (5, 0, 0), (2, 4, 0), (0, 3, 2), (0, 0, 1)])
+def test_empty_problems(comm, m, n, sides):
+    A, B = np.ones((m, n)), G(m, sides)
+    result = bgs.lstsq(mine(A, comm), mine(B, comm))
+    assert result.rank == min(m, n, 1)
+    np.testing.assert_array_equal(result.x, np.zeros((n, sides)), strict=True)
+    np.testing.assert_allclose(result.residual_norms, np.linalg.norm(B, axis=0))
+
+
+def without_memory(*_):
+    raise MemoryError
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "m", "large"),
+    [
+        (NativeKernels, "squared_norms_extended", 9, False),
+        (NormalEquations, "__init__", 9, False),
+        (NormalEquations, "__init__", 9, True),
+        (NormalEquations, "solve", 9, True),
+        (least_squares, "least_norm_solution", 2, True),
+    ],
+)
+def test_one_rank_runs_out_of_memory(comm, monkeypatch, owner, name, m, large):
+    if large:
+        monkeypatch.setattr(least_squares, "LARGE", 0)
+    A, b = mine(G(m, 3), comm), mine(G(m, 1), comm)
+    np.testing.assert_allclose(bgs.lstsq(A, b).x, np.linalg.lstsq(G(m, 3), G(m, 1), rcond=None)[0], rtol=1e-12)
+    if comm.rank == 0:
+        monkeypatch.setattr(owner, name, without_memory)
+    assert "out of memory" in same_error(comm, bgs.InputError, lambda: bgs.lstsq(A, b))

@@ -54,3 +54,8 @@ def _through_numpy(A: np.ndarray) -> Iterator[np.ndarray]:
     yield from (products.sum(axis=0), products.sum(axis=1))
     # A library built with -ffast-math can make its whole process flush subnormal numbers to zero.
     yield A[0] * np.finfo(A.dtype).tiny
+
+
+def checksum(A: np.ndarray) -> str:
+    """Of a matrix that all ranks should hold alike, for Agreement.facts."""
+    return f"checksum {zlib.crc32(np.add(A, 0.0, order='C').data):08x}"  # −0 + 0 is 0

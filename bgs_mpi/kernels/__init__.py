@@ -1,6 +1,7 @@
 """Local arithmetic. Nothing here communicates."""
 
 import functools
+from typing import cast
 
 import numpy as np
 
@@ -19,10 +20,12 @@ __all__ = [
     "Arithmetic",
     "Kernels",
     "Matrix",
+    "NativeKernels",
     "Store",
     "address",
     "instruction_set",
     "kernels_for",
+    "native_kernels",
     "qd_library",
     "squared_norms",
     "squared_size",
@@ -36,6 +39,11 @@ def _kernels(backend: str, dtype: np.dtype, isa: str) -> Kernels:
     if backend == "native":
         return NativeKernels(dtype, isa)
     return ReferenceKernels(backend, dtype, QDScalars() if backend == "qd" else NumpyScalars())
+
+
+def native_kernels(dtype: np.dtype) -> NativeKernels:
+    """For those who need more than every backend has."""
+    return cast(NativeKernels, kernels_for("native", dtype))
 
 
 def kernels_for(backend: str, dtype: np.dtype) -> Kernels:

@@ -34,6 +34,7 @@ class NativeKernels:
         self.sweep = function(library, "sweep", "nrrnppn", returns="n")
         self.most_work = function(library, "most_work", "nnn", returns="n")
         self._take = function(library, "take_columns", "panp")
+        self._squared_norms = function(library, "squared_norms_extended", "anp")
         self.working = NativeHardware(dtype, dtype, library)
         self.extended: Arithmetic = (
             DoubleDoubleArithmetic(dtype, NativeRoutines(double))
@@ -50,6 +51,12 @@ class NativeKernels:
         sizes = np.empty(V.shape[1], self.real) if sizes is None else sizes
         self._take(V, X, self.parts, sizes)
         return sizes
+
+    def squared_norms_extended(self, V: np.ndarray) -> np.ndarray:
+        """Of the columns of a matrix in Fortran order, to u², as the rows (high, low)."""
+        squares = np.empty((V.shape[1], 2))
+        self._squared_norms(V, self.parts, squares)
+        return squares
 
     def store(self) -> "NativeStore":
         return NativeStore(self)

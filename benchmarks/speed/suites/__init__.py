@@ -26,6 +26,7 @@ SUITES = {
     "whole": Suite("large.whole"),
     "threads": Suite("threads.against_ranks"),
     "threads-blas": Suite("threads.against_blas", ranks=1, threads=2),
+    "lstsq": Suite("lstsq.against_numpy", ranks=1),
     "several": Suite("gmres.several_right_hand_sides", default=False),
     "avx2": Suite("variations.large_shapes", default=False, environment=AVX2),
     "awkward": Suite("variations.awkward_shapes", default=False),
