@@ -8,7 +8,9 @@ from launching import run_python
 
 import bgs_mpi as bgs
 from bgs_mpi.calls import rounding
+from bgs_mpi.comm import Communicator
 from bgs_mpi.kernels.libraries import runnable_instruction_sets
+from bgs_mpi.methods import METHODS
 
 
 def nudged(A):
@@ -42,6 +44,30 @@ def test_a_rank_with_another_lapack_is_refused(comm, monkeypatch, fresh_fingerpr
             assert "OPENBLAS_CORETYPE" in same_error(comm, bgs.InputError, call)
 
 
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    ("method", "shape", "block_size"),
+    [*((name, (60, 12), 4) for name in METHODS), ("auto", (60, 12), 12), ("auto", (99, 40), 40), ("auto", (0, 64), 64)],
+)
+def test_an_allreduce_that_gives_one_rank_other_bits(comm, monkeypatch, method, shape, block_size):
+    """No fixed computation can show this. Without rows in the shape, the matrix is so tall that it is sketched."""
+    exact_sum, (m, n) = Communicator._sum, shape
+    X = bgs.gallery.geometric(m or 4096 * comm.size, n, 1e6)
+
+    def inexact_sum(self, reals, adder):
+        exact_sum(self, reals, adder)
+        if comm.rank == comm.size - 1:
+            reals *= np.where(reals == np.rint(reals), 1, 1 + 2.0**-52)  # sums of integers are exact in any order
+        return reals
+
+    syncs = bgs.qr(X, block_size, method=method).stats.syncs
+    monkeypatch.setattr(Communicator, "_sum", inexact_sum)
+    if comm.size == 1:
+        assert bgs.qr(X, block_size, method=method).stats.syncs == syncs
+    else:
+        assert "bits for R" in same_error(comm, bgs.InputError, lambda: bgs.qr(X, block_size, method=method))
+
+
 def test_the_fixed_computation_is_finite():
     """A NaN would have the same bits everywhere."""
     for code in "fdFD":
@@ -57,6 +83,7 @@ if os.environ["PMI_RANK"] == "1":
 import numpy as np, bgs_mpi as bgs
 X = bgs.gallery.geometric(300, 40, 1e7) * np.exp(1j * np.arange(40))
 try:
+    bgs.relative_residual(X, *bgs.qr(X, 8, method="bcgsi+ls-mp"))  # refuses an R that differs between ranks
     Q, R = bgs.qr(X)
     print("right" if bgs.relative_residual(X, Q, R) < 1e-15 and bgs.loss_of_orthogonality(Q) < 1e-14 else "wrong")
 except bgs.InputError as error:

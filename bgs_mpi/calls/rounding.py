@@ -1,16 +1,19 @@
-"""A fingerprint of how this process rounds small matrices.
+"""Making sure that ranks round the small matrices alike.
 
 Every rank computes the small matrices for itself. If two get different bits, their rows of Q belong to different Rs.
 Names and versions of libraries do not tell whether they will, so ranks compare the bits of a fixed computation. The
-C kernels are left out of it: they give the same bits on every instruction set.
+C kernels are left out of it: they give the same bits on every instruction set. What that computation cannot
+show, such as other code for large sizes or an Allreduce that gives ranks different bits, a Witness sees in R itself.
 """
 
 import functools
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
+
+from bgs_mpi.errors import InputError
 
 # Odd, and larger than the register blocks of a BLAS, so that its main loops and its edge cases both run.
 ROWS, COLUMNS = 67, 37
@@ -59,3 +62,29 @@ def _through_numpy(A: np.ndarray) -> Iterator[np.ndarray]:
 def checksum(A: np.ndarray) -> str:
     """Of a matrix that all ranks should hold alike, for Agreement.facts."""
     return f"checksum {zlib.crc32(np.add(A, 0.0, order='C').data):08x}"  # −0 + 0 is 0
+
+
+class Witness:
+    """A rider that compares a matrix between ranks, as it stands at each sum. It adds three numbers to the message."""
+
+    room: int | None = None
+    outgrown = False
+    # The square of a piece of the checksum, summed over a million ranks, is still exact.
+    PIECE = 2**16
+
+    def __init__(self, matrix: Callable[[], np.ndarray], ranks: int) -> None:
+        self._matrix, self._ranks = matrix, ranks
+
+    @property
+    def header(self) -> np.ndarray:
+        high, low = divmod(zlib.crc32(self._matrix().tobytes()), self.PIECE)
+        return np.array((high, low, high**2 + low**2), np.float64)
+
+    def settle(self, totals: np.ndarray) -> None:
+        high, low, squares = map(int, totals.tolist())
+        if high**2 + low**2 != self._ranks * squares:  # the variance is not zero
+            raise InputError(
+                "ranks computed different bits for R, so their rows of Q would not fit together. Either their BLAS "
+                "libraries round differently (set OPENBLAS_CORETYPE or MKL_CBWR), or MPI's Allreduce gives them "
+                "different sums (choose another algorithm for it)"
+            )

@@ -42,6 +42,8 @@ class Communicator:
         self.size: int = 1 if self.raw is None else self.raw.Get_size()
         self.stats = Stats()
         self.rider: Rider | None = None
+        self.witness: Rider | None = None
+        """Rides on every sum that has no rider, and never gets a message of its own."""
         self._in_place = None if self.raw is None else mpi().IN_PLACE
         # Room for a rider's header, in double-double if need be, and then the payload.
         self._message = np.zeros(2 * LONGEST_HEADER)
@@ -92,7 +94,7 @@ class Communicator:
 
         With `adder`, the address of a C reduction function, they are double-double pairs.
         """
-        rider = self.rider
+        rider = self.rider or self.witness
         if rider is None:
             self._sum(self._payload[:length], adder)
             return
@@ -118,7 +120,7 @@ class Communicator:
         """The same for a contiguous array of the caller's."""
         # MPICH gives all ranks the same bits for real sums, but not for complex ones.
         reals = values.reshape(-1).view(values.real.dtype)
-        if self.rider is None:
+        if self.rider is None and self.witness is None:
             self._sum(reals, adder)
         else:
             payload = self.payload(reals.size)[: reals.size]

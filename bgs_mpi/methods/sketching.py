@@ -53,10 +53,13 @@ def try_to_normalize(V: Panel, X: range, T: np.ndarray) -> np.ndarray | None:
             break
         changed.append(slab)
     np.fill_diagonal(total, squares)
+    # R changes before the sum, which may be the last one in which ranks can compare it.
+    earlier = V.rows_of_R(X).copy()
+    V.rows_of_R(X)[...] = T @ earlier
     gram = V.comm.sum(total).astype(V.dtype)
     if np.isnan(gram[0, 0]):
+        V.rows_of_R(X)[...] = earlier
         for slab in changed:
             slab[...] = slab @ T
         return None
-    V.rows_of_R(X)[...] = T @ V.rows_of_R(X)
     return gram

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from bgs_mpi.calls.agreement import Agreement, ScalingNeeded
+from bgs_mpi.calls.rounding import Witness
 from bgs_mpi.methods import METHODS, sketching
 from bgs_mpi.methods.intra import IntraOrtho, householder
 from bgs_mpi.methods.method import Settings
@@ -31,6 +32,8 @@ def orthogonalize(
     n = len(sizes)
     sketch = V.euclidean and agreement.settled and block_size >= n and sketching.pays(agreement.rows, n, V.comm.size)
     settings = Settings(intra, drop=drop, lone_block=block_size >= n, sketch=sketch)
+    # R keeps a trace of every update, so it is enough to compare it in the last sums.
+    witness = Witness(lambda: V.R, V.comm.size) if agreement.settled and V.comm.size > 1 else None
 
     def scale_and_factor() -> np.ndarray:
         exponents = agreement.scale(V.vacant(n), sizes)
@@ -38,7 +41,10 @@ def orthogonalize(
         for start in range(0, n, block_size):
             if progress:
                 progress(start, n)
+            if start + block_size >= n and not scheme.pending:  # the flush may have no sum
+                V.comm.witness = witness
             scheme.push(V.admit(min(block_size, n - start)))
+        V.comm.witness = witness
         scheme.flush()
         if progress:
             progress(n, n)
@@ -49,3 +55,5 @@ def orthogonalize(
     except ScalingNeeded:  # from the first sum, so the columns are still as they came
         V.truncate(0, 0)
         return scale_and_factor()
+    finally:
+        V.comm.witness = None
