@@ -78,11 +78,12 @@ test-sanitizers: $(READY)
 	BGS_MPI_TEST_KERNELS=build/sanitized ASAN_OPTIONS=detect_leaks=0 LD_PRELOAD=$$($(CC) -print-file-name=libasan.so) \
 		$(BIN)/pytest -q --capture=sys tests/test_kernels.py tests/test_sparse_kernels.py
 
+NEON_SOURCES := $(filter-out $(addprefix $(C)/,bridge.c krylov.c team.c sparse_%),$(wildcard $(C)/*.c))
 test-neon:
 	mkdir -p build/neon
 	for single in 0 1; do \
 		aarch64-linux-gnu-gcc -static -O3 -ffp-contract=off -Wall -Wextra -DISA_NEON -DSINGLE=$$single -I$(C) \
-			tests/c/check_kernels.c $(C)/*.c -lm -o build/neon/check && qemu-aarch64 build/neon/check || exit 1; \
+			tests/c/check_kernels.c $(NEON_SOURCES) -lm -o build/neon/check && qemu-aarch64 build/neon/check || exit 1; \
 	done
 
 lint: $(READY)

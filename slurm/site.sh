@@ -6,9 +6,9 @@ ACCOUNT=""
 PARTITION=""
 TIME_LIMIT="00:30:00"
 
-# Ranks on each node when submit.sh is given --nodes: the number of physical cores.
+# Ranks on each node when submit.sh is given --nodes: the physical cores over CPUS_PER_TASK.
 TASKS_PER_NODE=32
-# The kernels use one thread, so more than 1 serves only to leave cores idle.
+# Cores, and threads, for each rank. With more of them, fewer ranks take part in each reduction.
 CPUS_PER_TASK=1
 
 # For the jobs that start ranks. Timings need nodes that nobody else is using. Where a core has two threads, Slurm

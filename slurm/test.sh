@@ -7,8 +7,8 @@ root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 if (($# == 0)); then
     cd "$root"
     shellcheck --external-sources slurm/*.sh slurm/*.sbatch
-    THREADS_PER_CORE=2 slurm/private-cluster.sh timeout --verbose 60 "$root/slurm/test.sh" --inside-with-threads
-    exec slurm/private-cluster.sh timeout --verbose 300 "$root/slurm/test.sh" --inside
+    THREADS_PER_CORE=2 slurm/private-cluster.sh timeout --verbose 120 "$root/slurm/test.sh" --inside-with-threads
+    exec slurm/private-cluster.sh timeout --verbose 600 "$root/slurm/test.sh" --inside
 fi
 
 cd "$(dirname "$SLURM_CONF")"
@@ -94,11 +94,19 @@ source "$BGS_MPI_ROOT/slurm/job.sh"
 launch bash -c 'echo "$(grep Cpus_allowed_list /proc/self/status) threads $OPENBLAS_NUM_THREADS"'
 JOB
 BGS_MPI_ROOT=$root sbatch --quiet --ntasks=2 --output=pinning.log pinning.sh
+cat >threads.sh <<'JOB'
+#!/bin/bash
+source "$BGS_MPI_ROOT/slurm/job.sh"
+launch "$BGS_MPI_ROOT/.venv/bin/bgs-mpi" info --json
+JOB
+printf 'source "%s"\nCPUS_PER_TASK=2\n' "$root/slurm/site.sh" >threads-site.sh
+BGS_MPI_ROOT=$root BGS_MPI_SITE=$PWD/threads-site.sh sbatch --quiet --cpus-per-task=2 --output=threads.log threads.sh
 check "the single jobs succeed" all_jobs_succeed
 check "a factorization runs on two ranks under srun" grep -q '"ranks": 2' srun/bgs-qr-*.log
 check "it saves R" test -s R.npy
 check "a factorization runs on two ranks under mpiexec" grep -q '"ranks": 2' mpiexec/bgs-qr-*.log
 check "each rank has a core of its own, and one thread" lines_matching 2 ':\s*[0-9]* threads 1$' <(sort -u pinning.log)
+check "a rank with two cores gives the kernels two threads" grep -q '"kernel_threads": 2' threads.log
 
 check "the shell of srun --pty runs commands alone" \
     script --quiet --return --command "srun --mpi=none -n 2 --pty bash -c '((SLURM_PROCID)) || $bin/bgs-mpi info'" pty.log
