@@ -13,7 +13,7 @@ BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard $(C)/*)
 PYTEST := $(BIN)/pytest -q -p no:cacheprovider $(TESTS)
 
 .PHONY: demo test test-plain test-mpi test-openmpi test-many-ranks test-minimum test-slurm test-install
-.PHONY: test-sanitizers test-neon lint bench bench-publish clean
+.PHONY: test-petsc test-sanitizers test-neon lint bench bench-publish clean
 
 demo: .venv/installed
 	$(MPIEXEC) -n 2 $(BIN)/python examples/four_methods.py
@@ -64,6 +64,27 @@ $(OLDEST)/pins.txt: pyproject.toml
 test-minimum: $(OLDEST)/pins.txt
 	$(MAKE) test-plain test-mpi RANKS='$(or $(RANKS),3)' VENV=$(OLDEST) PINS='--constraint $<' \
 		MPIEXEC=$(CURDIR)/$(OLDEST)/bin/mpiexec
+
+# Debian's DOLFINx is compiled against Debian's NumPy and mpi4py, so these tests run in the system's Python, on a copy of
+# the package with the kernels that are already built.
+PETSC_PYTEST := $(CURDIR)/build/petsc-venv/bin/pytest -q -p no:cacheprovider --with-mpi $(TESTS)
+PETSC_RUN := $(OPEN_MPI_RUN) --oversubscribe --bind-to none
+petsc = PETSC_DIR=$(firstword $(wildcard /usr/lib/petscdir/*/*-$1)) PYTHONPATH=$(CURDIR)/build/petsc-site OPENBLAS_NUM_THREADS=1
+plugin-tests = $(call petsc,$1) BGS_MPI_TEST_RANKS=$2 $(PETSC_RUN) -n 1 $(PETSC_PYTEST) tests/petsc/test_plugin.py \
+	: -n $$(($2 - 1)) sh -c 'exec "$$@" >/dev/null' sh $(PETSC_PYTEST) tests/petsc/test_plugin.py
+
+build/petsc-venv/installed:
+	@test -d /usr/lib/petscdir || { echo 'First: apt-get install python3-venv python3-dolfinx python3-petsc4py-complex'; exit 1; }
+	/usr/bin/python3 -m venv --system-site-packages build/petsc-venv
+	build/petsc-venv/bin/pip install --quiet hypothesis pytest pytest-mpi pytest-timeout threadpoolctl
+	touch $@
+
+test-petsc: .venv/installed build/petsc-venv/installed
+	rm -rf build/petsc-site && mkdir build/petsc-site
+	cp -r bgs_mpi .venv/lib/python*/site-packages/bgs_mpi build/petsc-site
+	$(call plugin-tests,real,3)
+	$(call plugin-tests,complex,2)
+	$(call petsc,real) MPIEXEC='$(PETSC_RUN)' $(PETSC_PYTEST) tests/petsc/test_dolfinx.py
 
 test-slurm: .venv/installed
 	slurm/test.sh

@@ -10,6 +10,9 @@ from threadpoolctl import threadpool_limits
 
 from bgs_mpi.kernels import libraries
 
+# These need the Python that has petsc4py; `make test-petsc` names them.
+collect_ignore = ["petsc"]
+
 # The tests' own linear algebra would otherwise start a thread per core on every rank.
 threadpool_limits(1)
 

@@ -49,7 +49,9 @@ def test_block_jacobi_ilu():
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if PYTHON_BLOCK.search(page.read_text())], ids=lambda page: page.name
+    "page",
+    [page for page in PAGES if PYTHON_BLOCK.search(page.read_text()) and page.stem != "petsc"],
+    ids=lambda page: page.name,
 )
 def test_python_blocks_of_the_manual(page, tmp_path):
     script = tmp_path / "blocks.py"

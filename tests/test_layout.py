@@ -10,7 +10,7 @@ import bgs_mpi as bgs
 # A module may import from its own part of the package, and from later lines.
 LAYERS = [
     ["__main__"],
-    ["cli"],
+    ["cli", "petsc"],
     ["__init__"],
     ["io", "krylov", "gallery", "metrics"],
     ["factorize", "basis", "least_squares"],

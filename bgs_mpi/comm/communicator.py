@@ -61,7 +61,7 @@ class Communicator:
         """Whether both still exist, and hold the same processes in the same order."""
         if self.raw is None or other.raw is None:
             return self.size == other.size
-        return bool(other.raw) and self.raw.Compare(other.raw) in (mpi().IDENT, mpi().CONGRUENT)
+        return bool(other.raw) and mpi().Comm.Compare(self.raw, other.raw) in (mpi().IDENT, mpi().CONGRUENT)
 
     def _count(self, started: float, nbytes: int) -> None:
         stats = self.stats

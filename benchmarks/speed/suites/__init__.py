@@ -21,6 +21,7 @@ AVX2 = {"BGS_MPI_ISA": "avx2", "OPENBLAS_CORETYPE": "Haswell"}
 SUITES = {
     "gmres": Suite("gmres.finite_elements"),
     "operator": Suite("gmres.products"),
+    "plugin": Suite("plugin.preconditioned"),
     "small": Suite("small.against_slepc", environment=WARM_PAGES),
     "blocks": Suite("large.blocks", environment=WARM_PAGES),
     "whole": Suite("large.whole"),

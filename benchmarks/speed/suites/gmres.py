@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 import bgs_mpi as bgs
+from bgs_mpi.comm import Communicator
+from bgs_mpi.operators import Faults, Given
 from speed import petsc_peers
 from speed.network import LATENCIES, with_latency
 from speed.race import COMM, Contender, race
@@ -55,11 +57,7 @@ def finite_elements() -> None:
         if not latencies:
             continue
         rows = assemble()
-        b, A, matrix = (
-            right_hand_sides(rows),
-            getattr(bgs, "Operator", lambda rows: rows)(rows),
-            petsc_peers.matrix(rows),
-        )
+        b, A, matrix = right_hand_sides(rows), bgs.Operator(rows), petsc_peers.matrix(rows)
         steps = [ours(f"step {step}", A, rows, b, step) for step in STEPS]
         default, pipelined = petsc("gmres", matrix, b), petsc("pgmres", matrix, b)
         everyone, per_rank = [*steps, default, pipelined], rows.shape[1] // COMM.size
@@ -84,7 +82,9 @@ def products() -> None:
     """The product against PETSc's, and what gmres spends on a matrix that is not yet an Operator."""
     found = [_products(system) for system in ("k = 16", "k = 32", "k = 64", "unstructured") if wanted(system)]
     table(
-        "operator", ["system", "A @ x, ms", "MatMult / A @ x", "a matrix in place of an Operator, in products"], found
+        "operator",
+        ["system", "our product, ms", "MatMult / our product", "a matrix in place of an Operator, in products"],
+        found,
     )
 
 
@@ -93,7 +93,10 @@ def _products(system: str) -> list[str]:
     b, A, matrix = right_hand_sides(rows)[:, 0], bgs.Operator(rows), petsc_peers.matrix(rows)
     x, y = matrix.createVecs()
     x.array[:] = b
-    repeats = 10
+    # The product as the solver forms it: `A @ x` also checks x, in a reduction.
+    comm = Communicator()
+    linear_map = Given(A, "A", len(b)).connect(None, comm, Faults(comm))
+    column, out, repeats = b[:, None], np.empty((len(b), 1)), 10
 
     def repeated(name: str, product: Any) -> Contender:
         def run() -> None:
@@ -102,7 +105,8 @@ def _products(system: str) -> list[str]:
 
         return Contender(f"{repeats} × {name}", run)
 
-    product, peer = repeated("A @ x", lambda: A @ b), repeated("MatMult", lambda: matrix.mult(x, y))
+    product = repeated("our product", lambda: linear_map.apply(column, out))
+    peer = repeated("MatMult", lambda: matrix.mult(x, y))
     # Short solves, so that their difference is not lost in their noise.
     planned = Contender("gmres(Operator, maxiter=5)", lambda: bgs.gmres(A, b, maxiter=5))
     straight = Contender("gmres(matrix, maxiter=5)", lambda: bgs.gmres(rows, b, maxiter=5))
