@@ -27,7 +27,9 @@ _MODULES = {
     "loss_of_orthogonality": "metrics",
     "lstsq": "least_squares",
     "qr": "factorize",
+    "read": "io.scripts",
     "relative_residual": "metrics",
+    "write": "io.scripts",
 }
 
 if TYPE_CHECKING:
@@ -41,6 +43,8 @@ if TYPE_CHECKING:
     from bgs_mpi.errors import LaunchError as LaunchError
     from bgs_mpi.factorize import QRResult as QRResult
     from bgs_mpi.factorize import qr as qr
+    from bgs_mpi.io.scripts import read as read
+    from bgs_mpi.io.scripts import write as write
     from bgs_mpi.krylov import GMRESResult as GMRESResult
     from bgs_mpi.krylov import Reason as Reason
     from bgs_mpi.krylov import gmres as gmres

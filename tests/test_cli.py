@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from types import SimpleNamespace
 
 import numpy as np
@@ -197,3 +198,44 @@ def test_version_and_info(cli, comm):
 def test_progress_on_request(cli):
     result = cli("qr X.npy --block-size 2 --progress --json")
     assert "6/6" in result.err and result.json["rank"] == 6
+
+
+def test_qr_of_snapshot_files_with_r_as_csv(cli, comm):
+    if comm.rank == 0:
+        for k, column in enumerate(X.T):
+            np.save(f"u{3 * k}.npy", column.reshape(5, 6))
+    cli("qr X.npy --r R.npy")
+    for arguments in ("u*.npy", "u0.npy u12.npy u15.npy u3.npy u6.npy u9.npy", "wide.npy --snapshot-axis 0"):
+        assert cli(f"qr {arguments} --r R.csv").status == 0
+        assert np.array_equal(np.loadtxt("R.csv", delimiter=","), np.load("R.npy"))
+    assert "it is an input file" in cli("qr u*.npy --q u12.npy").err
+
+
+def test_lstsq_by_column_names(cli, comm):
+    if comm.rank == 0:
+        rows = "".join(f"p{k},{k},{k * k},{1 + 2 * k + 3 * k * k}\n" for k in range(6))
+        with open("data.csv", "w") as file:
+            file.write(f"name,height,=age,weight\n{rows}")
+    command = "lstsq data.csv:=age,height data.csv:weight --intercept"
+    printed = dict(line.split() for line in cli(command).out.splitlines()[-3:])
+    assert {name: float(x) for name, x in printed.items()} == pytest.approx({"intercept": 1, "=age": 3, "height": 2})
+    report = cli(f"{command} --json").json
+    assert report["names"] == [*printed] and report["x"] == [*map(float, printed.values())]
+    cli(f"{command} --x x.csv")
+    with open("x.csv") as file:
+        assert [line.partition(",")[0] for line in file] == ['""', '"intercept"', '"\'=age"', '"height"']
+    assert np.vstack(comm.allgather(bgs.read("x.csv")))[:, 0].tolist() == report["x"]
+
+
+def test_a_complex_solution_in_the_report(cli):
+    x = np.array(cli("lstsq X.npy all.npz:Z --json").json["x"]) @ [1, 1j]
+    np.testing.assert_allclose(x, np.linalg.lstsq(X, X + 1j * X[::-1], rcond=None)[0], atol=1e-6)
+
+
+def test_any_name_fits_the_title_of_a_plot(cli, comm):
+    name = os.fsdecode(b"\xff$a_$" + b"W" * 200 + b".mtx")
+    if comm.rank == 0:
+        os.link("T.mtx", name)
+    assert cli(f"solve {name} --x x.npy --plot history.svg").status == 0
+    with open("history.svg", encoding="utf-8") as plot:
+        assert re.search(r"\\xff\$a_\$W{1,15}…W{1,20}\.mtx", plot.read()) and os.path.exists("x.npy")

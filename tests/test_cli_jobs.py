@@ -61,13 +61,15 @@ def test_a_launcher_that_does_not_match():
     ("fault", "status", "message"),
     [
         ("1 / 0", 3, "on rank 1: this is a fault in bgs-mpi"),
+        # The signalled rank could go on to the end, while it waits for rank 0 to speak first.
+        ("os.kill(os.getpid(), signal.SIGTERM)", 143, "on rank 1: terminated"),
         # Rank 0 is interrupted inside a collective that rank 1 never joins.
         ("time.sleep(0.5); os.kill(pids[0], signal.SIGINT); time.sleep(600)", 130, "interrupted"),
     ],
 )
 def test_a_fault_on_one_rank_ends_the_job(folder, fault, status, message):
     job = run_python("-c", WITH_FAULT.format(rank=1, fault=fault), ranks=2, cwd=folder, timeout=60)
-    assert job.returncode == status and message in job.stderr
+    assert job.returncode == status and message in job.stderr and "residual" not in job.stdout
     assert (folder / "Q.npy").read_text() == "earlier" and sorted(os.listdir(folder)) == ["Q.npy", "X.npy"]
 
 
@@ -83,6 +85,13 @@ def test_a_signal_gives_one_line(folder, stop, word):
     job = run_python("-c", script, cwd=folder, timeout=60)
     assert (job.returncode, job.stdout, job.stderr) == (128 + getattr(signal, stop), "", f"bgs-mpi: error: {word}\n")
     assert sorted(os.listdir(folder)) == ["Q.npy", "X.npy"]
+
+
+def test_ctrl_c_while_numpy_loads():
+    interrupt = "lambda event, args: event == 'import' and args[0] == 'numpy' and signal.raise_signal(signal.SIGINT)"
+    start = "import signal, sys; signal.signal(signal.SIGINT, signal.default_int_handler)"
+    job = run_python("-c", f"{start}; sys.addaudithook({interrupt}); import bgs_mpi.__main__", "info")
+    assert (job.returncode, job.stderr) == (130, "bgs-mpi: error: interrupted\n")
 
 
 def test_progress_shows_on_a_terminal(folder):

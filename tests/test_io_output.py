@@ -5,6 +5,7 @@ import os
 
 import numpy as np
 import pytest
+from launching import ROOT
 
 import bgs_mpi as bgs
 from bgs_mpi.comm import Communicator
@@ -89,3 +90,72 @@ def test_replacing_keeps_links_and_permissions(comm, folder):
         outputs.write(link, lambda temporary: temporary.write_text("later"))
     assert link.is_symlink() and (folder / "old.npy").read_text() == "later"
     assert link.stat().st_mode & 0o777 == 0o640
+
+
+def test_a_link_to_itself(comm, folder):
+    if comm.rank == 0:
+        (folder / "loop.npy").symlink_to("loop.npy")
+    with pytest.raises(bgs.InputError, match=r"cannot write .*loop\.npy: Too many levels"):
+        Outputs([folder / "loop.npy"], Communicator(comm), inputs=[folder / "old.npy"])
+
+
+def test_the_temporary_file_is_as_private_as_the_result(comm, folder):
+    path = folder / "old.npy"
+    path.chmod(0o600)
+    with Outputs([path], Communicator(comm)) as outputs:
+        outputs.write_rows(path, np.eye(2))
+        assert outputs.temporaries[path].stat().st_mode & 0o777 == 0o600
+
+
+def test_a_folder_that_only_rank_zero_sees(comm, folder, monkeypatch):
+    def absent(*_, **__):
+        raise FileNotFoundError
+
+    path = folder / "R.npy"
+    with monkeypatch.context() as patch:
+        if comm.rank > 0:
+            patch.setattr(type(path), "open", absent)
+        if comm.size > 1:
+            with pytest.raises(bgs.InputError, match="not every rank sees its folder"):
+                Outputs([path], Communicator(comm), by_rows=[path])
+            assert comm.rank > 0 or os.listdir(folder) == ["old.npy"]
+        with Outputs([path], Communicator(comm)) as outputs:
+            outputs.write_array(path, np.eye(2))
+    assert np.array_equal(np.load(path), np.eye(2))
+
+
+@pytest.mark.parametrize("name", ["old.npy", "X.csv"])
+@pytest.mark.parametrize("scale", [np.float32(1 / 3), 1e-310 / 3, -1e300 / 7 + 1e-5j])
+def test_read_gives_back_what_write_saved(folder, name, scale):
+    whole = np.arange(-3, 3, dtype=type(scale)).reshape(2, 3) * scale
+    mine = whole[bgs.local_rows(2)]
+    bgs.write(folder / name, mine)
+    assert np.array_equal(bgs.read(folder / name), mine)
+
+
+def test_read_keeps_vectors_and_tells_of_doubts(comm, folder, caplog):
+    bgs.write(folder / "v.npy", [1, 2, 3] if comm.rank == 0 else [])
+    np.testing.assert_array_equal(bgs.read(folder / "v.npy"), np.array([1.0, 2, 3])[bgs.local_rows(3)], strict=True)
+    with caplog.at_level("INFO", "bgs_mpi"):
+        assert bgs.read([folder / "v.npy"] * 2).shape[1] == 2
+    assert ("2 snapshots" in caplog.text) == (comm.rank == 0)
+    with pytest.warns(UserWarning, match="check that it is whole"):
+        bgs.read(ROOT / "tests/samples/inputs/cut_off.txt")
+
+
+def test_a_bad_argument_on_one_rank_is_refused_on_all(comm, folder):
+    last, path = comm.rank == comm.size - 1, folder / "old.npy"
+    calls = {
+        "name of a file": lambda: bgs.read(None if last else path),
+        "snapshot_axis must": lambda: bgs.read(path, snapshot_axis=0.5 if last else 0),
+        "of numbers": lambda: bgs.write(path, ["a"] if last else [1.0]),
+        "none masked": lambda: bgs.write(path, np.ma.array([1.0], mask=[last])),
+        "must end in": lambda: bgs.write(folder / "X.h5", [1.0]),
+    }
+    if comm.size > 1:
+        calls["disagree on path"] = lambda: bgs.read(folder / f"{comm.rank}.npy")
+        calls["disagree on the shape"] = lambda: bgs.write(path, np.ones((2, 2 + last)))
+    for message, call in calls.items():
+        with pytest.raises(bgs.InputError, match=message):
+            call()
+    assert_untouched(comm, folder)

@@ -2,6 +2,7 @@
 
 import json
 import math
+import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,6 +14,7 @@ from bgs_mpi.stats import Stats
 # Goes up when a key is removed or changes its meaning, not when one is added.
 FORMAT_VERSION = 1
 LABELS = {
+    "names": "columns",
     "isa": "instruction set",
     "syncs": "synchronizations",
     "seconds": "time",
@@ -48,7 +50,16 @@ def _for_json(value: Any) -> Any:
         return _for_json(value.tolist())
     if isinstance(value, list | tuple):
         return [_for_json(item) for item in value]
+    if isinstance(value, complex):
+        return _for_json([value.real, value.imag])
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def printable(text: str) -> str:
+    """Text from the input, with escapes for control characters and for what standard output cannot encode."""
+    text = "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+    encoding = sys.stdout.encoding or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def _in_words(value: Any, digits: int) -> str:
@@ -77,4 +88,4 @@ def print_report(comm: Communicator, as_json: bool, command: str, facts: Mapping
         elif value != []:
             lines.append((label, _in_words(value, DIGITS.get(key, 3)) + " s" * (key == "seconds")))
     width = max(len(label) for label, _ in lines)
-    print("\n".join(f"{label:{width}}  {text}" for label, text in lines), flush=True)
+    print("\n".join(f"{label:{width}}  {printable(text)}" for label, text in lines), flush=True)

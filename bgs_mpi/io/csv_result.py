@@ -13,7 +13,7 @@ def _as_text(name: str) -> str:
 
 
 def _spelled(value: float | complex) -> str:
-    return f"{value.real!r}{value.imag:+}j" if isinstance(value, complex) else repr(value)
+    return f"{value.real!r}{value.imag:+}j" if isinstance(value, complex) else repr(float(value))
 
 
 def write_csv(path: Path, array: np.ndarray, columns: Sequence[str] | None, rows: Sequence[str] | None) -> None:

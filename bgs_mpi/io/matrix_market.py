@@ -1,10 +1,14 @@
 """Matrix Market files, streamed so that each rank keeps only its own rows.
 
-The numbers are parsed by numpy.loadtxt. scipy.io.mmread would take 1.5D+02 for 1.5, and 1,5 for 1, without a word.
+scipy.io.mmread takes 1.5D+02 for 1.5, and 1,5 for 1, without a word. So it gets only batches that are shown to be
+plain, and the slower numpy.loadtxt gets the others.
 """
 
+import io
 import itertools
 import math
+import re
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, TextIO
@@ -14,7 +18,7 @@ import numpy as np
 from bgs_mpi.errors import InputError
 from bgs_mpi.io.source import Source
 from bgs_mpi.io.stored import Box, Stored, describe
-from bgs_mpi.io.text import is_gzip, open_text, plain, quoted, with_e_exponents
+from bgs_mpi.io.text import batches, open_text, plain, quoted, require_room, with_e_exponents
 
 BANNER = "%%MatrixMarket"
 NUMBERS_PER_VALUE = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
@@ -25,10 +29,14 @@ MIRRORS: dict[str, Any] = {
     "hermitian": np.conj,
 }
 KEYWORDS = (("matrix", "vector"), ("coordinate", "array"), tuple(NUMBERS_PER_VALUE), tuple(MIRRORS))
-LINES_PER_BATCH = 50_000
-BEST_GZIP_RATIO = 1032
+LINES_PER_BATCH = 100_000
+SIGNATURE = re.compile(r"(?:[^\S\n]*(?:[%#].*)?\n)*?[^\S\n]*%*[^\S\n]*MatrixMarket\s", re.IGNORECASE)
+# A number without its digits.
+SKELETON = rb"-?\.?(?:[eE][-+]?)?"
 
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
+Parsed = tuple[list[np.ndarray], np.ndarray]
+"""The indices of some lines, from 0, and their values."""
 
 
 @dataclass
@@ -50,21 +58,17 @@ class Header:
 
 
 def _banner_words(line: str) -> list[str]:
-    return plain(line).lower().replace("%", " ").split()
-
-
-def has_banner(source: Source) -> bool:
-    with open_text(source.path) as file:
-        return _banner_words(file.read(4096))[:1] == ["matrixmarket"]
+    return line.lower().replace("%", " ").split()
 
 
 def _content(line: str) -> str:
-    return plain(line).partition("%")[0].strip()
+    return line.partition("%")[0].strip()
 
 
 def _read_header(file: TextIO) -> Header:
-    lines = ((number, line) for number, line in enumerate(file, 1) if plain(line).strip())
-    number, banner = next(lines, (1, ""))
+    lines = ((number, line) for number, line in enumerate(map(plain, file), 1) if line.strip())
+    starts = ((number, line) for number, line in lines if SIGNATURE.match(line) or line.lstrip()[0] not in "%#")
+    number, banner = next(starts, (1, ""))
     words = _banner_words(banner)
     if len(words) != 5 or words[0] != "matrixmarket":
         raise InputError(f"line {number} must be like '{BANNER} matrix coordinate real general', not {quoted(banner)}")
@@ -81,7 +85,7 @@ def _read_header(file: TextIO) -> Header:
         raise InputError("it ends before the line that gives the sizes")
     expected = ["rows", *["columns"] * (kind == "matrix"), *["entries"] * coordinate]
     sizes = _content(line).split()
-    if len(sizes) != len(expected) or not all(size.isdecimal() for size in sizes):
+    if len(sizes) != len(expected) or not all(size.isdecimal() and len(size) <= 18 for size in sizes):
         raise InputError(f"line {number} must give the numbers of {', '.join(expected)}, not {quoted(line)}")
     shape = tuple(map(int, sizes[: len(sizes) - coordinate]))
     if symmetry != "general" and shape != (shape[0], shape[0]):
@@ -91,39 +95,93 @@ def _read_header(file: TextIO) -> Header:
     return Header(shape, coordinate, field, symmetry, entries, number)
 
 
-def _parse(lines: list[str], width: int) -> np.ndarray | None:
-    """A table with a row for each line that is not blank or a comment, or None if a line is wrong."""
-    if not any(map(_content, lines)):
-        return np.empty((0, width))
+def _is_plain(data: bytes, header: Header) -> bool:
+    """Whether every line has the right number of single spaces, and nothing follows a number inside its word."""
+    values = b" ".join([SKELETON] * NUMBERS_PER_VALUE[header.field])
+    line = re.compile(b" " * (header.indices - (not values)) + values)
+    if not all(map(line.fullmatch, set(data.translate(None, b"0123456789").split(b"\n")[:-1]))):
+        return False
+    # Only digits, signs, points, exponent letters, spaces and line ends are left, and comparisons tell them apart.
+    characters = np.frombuffer(data, np.uint8)
+    blank, letter = characters <= ord(" "), characters > ord("9")
+    sign = (characters == ord("-")) | (characters == ord("+"))
+    stray_sign, ends_early = sign[1:] > (blank | letter)[:-1], blank[1:] & (blank | letter | sign)[:-1]
+    return data.endswith(b"\n") and not (blank[0] or stray_sign.any() or ends_early.any())
+
+
+def _parse_plain(text: str, header: Header) -> Parsed | None:
+    import scipy.io
+
+    # Before 1.12, SciPy's parser is the slower one.
+    if np.lib.NumpyVersion(scipy.__version__) < "1.12.0" or header.indices == 1:
+        return None
+    if not _is_plain(data := text.encode(), header):
+        return None
+    field, count = header.field if header.field in ("complex", "pattern") else "real", data.count(b"\n")
+    layout, sizes = ("coordinate", (*header.shape, count)) if header.coordinate else ("array", (count, 1))
+    start = f"{BANNER} matrix {layout} {field} general\n{' '.join(map(str, sizes))}\n"
     try:
-        table = np.loadtxt(with_e_exponents(plain("".join(lines))).split("\n"), comments="%", ndmin=2)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # that its sparse type is to change
+            read = scipy.io.mmread(io.BytesIO(start.encode() + data))
+    except (ValueError, OverflowError):
+        return None
+    values = read.data if header.coordinate else read[:, 0]
+    return ([read.row, read.col] if header.coordinate else [], values) if np.isfinite(values).all() else None
+
+
+def _table(lines: list[str], widths: tuple[int, ...]) -> np.ndarray | None:
+    """A row for each line that is not blank or a comment, or None if a line is wrong."""
+    if not any(map(_content, lines)):
+        return np.empty((0, widths[0]))
+    try:
+        table = np.loadtxt(lines, comments="%", ndmin=2)
     except ValueError:
         return None
-    return table if table.shape[1] == width and np.isfinite(table).all() else None
+    return table if table.shape[1] in widths and np.isfinite(table).all() else None
 
 
 @dataclass
 class Batch:
     """Consecutive lines of entries."""
 
-    lines: list[str]
     first_line: int
+    text: str
 
     def numbered(self) -> list[tuple[int, str]]:
-        return [(number, line) for number, line in enumerate(self.lines, self.first_line) if _content(line)]
+        return [(number, line) for number, line in enumerate(self.text.split("\n"), self.first_line) if _content(line)]
 
     def refuse(self, wrong: np.ndarray, cause: str) -> None:
         if wrong.any():
             number, line = self.numbered()[wrong.argmax()]
             raise InputError(f"line {number}, {quoted(line)}: {cause}")
 
-    def table(self, width: int) -> np.ndarray:
-        table = _parse(self.lines, width)
-        if table is None:
-            number, line = next((number, line) for number, line in self.numbered() if _parse([line], width) is None)
-            expected = "one finite number" if width == 1 else f"{width} finite numbers, separated by spaces"
-            raise InputError(f"line {number}, {quoted(line)}: by the header, an entry is {expected}")
-        return table
+    def table(self, header: Header) -> np.ndarray:
+        # Some writers put a 1 after each position of a pattern.
+        widths = (header.width, header.width + 1) if header.field == "pattern" else (header.width,)
+        if (table := _table(self.text.split("\n"), widths)) is not None:
+            return table
+        if (table := _table(with_e_exponents(self.text).split("\n"), widths)) is not None:
+            return table
+        lines = (line for line in self.numbered() if _table([with_e_exponents(line[1])], widths[:1]) is None)
+        number, line = next(lines)
+        expected = "one finite number" if header.width == 1 else f"{header.width} finite numbers, separated by spaces"
+        raise InputError(f"line {number}, {quoted(line)}: by the header, an entry is {expected}")
+
+    def parse(self, header: Header) -> Parsed:
+        if (parsed := _parse_plain(self.text, header)) is not None:
+            return parsed
+        table = self.table(header)
+        indices, values = table[:, : header.indices], table[:, header.indices :]
+        outside = (indices < 1) | (indices > np.array(header.shape[: header.indices], float)) | (indices % 1 != 0)
+        self.refuse(outside.any(axis=1), f"not a position in a {describe(header.shape)} matrix, counted from 1")
+        positions = list(indices.T.astype(np.int64) - 1)
+        if header.field == "pattern":
+            self.refuse(
+                (values != 1).any(axis=1), "a pattern has no values. If they are meant, write real in the header"
+            )
+            return positions, np.ones(len(table))
+        return positions, values[:, 0] + 1j * values[:, 1] if header.field == "complex" else values[:, 0]
 
 
 def _array_positions(header: Header, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -137,38 +195,20 @@ def _array_positions(header: Header, places: np.ndarray) -> tuple[np.ndarray, np
     return m - (ends[columns] - places), columns
 
 
-def _coordinate_positions(header: Header, batch: Batch, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    indices = table[:, : header.indices]
-    outside = (indices < 1) | (indices > np.array(header.shape, float)) | (indices != np.floor(indices))
-    batch.refuse(outside.any(axis=1), f"not a position in a {describe(header.shape)} matrix, counted from 1")
-    positions = indices.astype(np.int64) - 1
-    return positions[:, 0], positions[:, 1] if header.indices == 2 else np.zeros(len(table), np.int64)
-
-
-def _values(header: Header, table: np.ndarray) -> np.ndarray:
-    if header.field == "pattern":
-        return np.ones(len(table))
-    return table[:, -2] + 1j * table[:, -1] if header.field == "complex" else table[:, -1]
-
-
 def _entries(source: Source) -> Iterator[Entries]:
     """Rows, columns and values of all entries, batch by batch, mirror images included."""
     with open_text(source.path) as file:
         header = _read_header(file)
         mirror, triangle = MIRRORS[header.symmetry], 0
-        count, first_line = 0, header.lines + 1
-        while lines := list(itertools.islice(file, LINES_PER_BATCH)):
-            batch = Batch(lines, first_line)
-            table = batch.table(header.width)
-            places = np.arange(count, count + len(table))
-            count, first_line = count + len(table), first_line + len(lines)
+        count = 0
+        for batch in itertools.starmap(Batch, batches(source, file, LINES_PER_BATCH, header.lines + 1)):
+            positions, values = batch.parse(header)
+            places = np.arange(count, count + len(values))
+            count += len(values)
             batch.refuse(places >= header.entries, f"the header promises only {header.entries} entries")
-            if not lines[-1].endswith("\n") and _content(lines[-1]) and count == header.entries:
-                source.notes.append(f"the last line, {quoted(lines[-1])}, has no line end; check that it is whole")
-            values = _values(header, table)
-            i, j = (
-                _coordinate_positions(header, batch, table) if header.coordinate else _array_positions(header, places)
-            )
+            if not batch.text.endswith("\n") and len(values) and count == header.entries:
+                source.doubt(f"the last line, {quoted(batch.text)}, has no line end; check that it is whole")
+            i, j = [*positions, np.zeros_like(places)][:2] if header.coordinate else _array_positions(header, places)
             yield i, j, values
             if mirror is not None:
                 side = np.sign(i - j)
@@ -183,16 +223,14 @@ def _entries(source: Source) -> Iterator[Entries]:
 def _own_entries(source: Source, rows: slice) -> Iterator[Entries]:
     for i, j, values in _entries(source):
         own = (rows.start <= i) & (i < rows.stop)
-        yield i[own] - rows.start, j[own], values[own]
+        yield (i - rows.start, j, values) if own.all() else (i[own] - rows.start, j[own], values[own])
 
 
 def open_matrix_market(source: Source) -> Stored:
     source.refuse_name()
     with open_text(source.path) as file:
         header = _read_header(file)
-    size = source.path.stat().st_size
-    if 2 * header.width * header.entries > size * (BEST_GZIP_RATIO if is_gzip(source.path) else 1):
-        raise InputError(f"it is cut off: the header promises {header.entries} entries, and the file has {size} bytes")
+    require_room(source, 2 * header.width * header.entries, f"{header.entries} entries")
 
     def fill(box: Box, out: np.ndarray) -> None:
         columns = box[1] if len(box) == 2 else slice(0, 1)
@@ -208,7 +246,7 @@ def open_matrix_market(source: Source) -> Stored:
         # Two indices and a value for each entry, as read, joined and compressed.
         needed = 8 * height + 64 * header.entries * height // header.shape[0]
         source.allowance.require(needed, f"its {describe(header.shape)} matrix with {header.entries} entries")
-        none = (np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
+        none = (np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0))
         i, j, values = map(np.concatenate, zip(none, *_own_entries(source, rows), strict=True))
         local = scipy.sparse.csr_matrix((values, (i, j)), shape=(height, math.prod(header.shape[1:])), dtype=dtype)
         if local.nnz < len(values):

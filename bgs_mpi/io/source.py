@@ -87,6 +87,9 @@ class Source:
     notes: list[str] = field(default_factory=list)
     """What the reader skipped or decided, for the user to see."""
 
+    def doubt(self, note: str) -> None:
+        self.notes.append(Doubt(note))
+
     def refuse_name(self) -> None:
         if self.name is not None:
             raise InputError(f"this format holds one matrix with no name, so leave out ':{self.name}'")

@@ -2,13 +2,14 @@
 
 import csv
 import re
+import statistics
 from dataclasses import dataclass
 
 from bgs_mpi.errors import InputError
 from bgs_mpi.io.text import quoted, with_e_exponents
 
 MARKS = {"point": ".", "comma": ","}
-UNSIGNED = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+UNSIGNED = r"(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
 REAL = re.compile(rf"[-+]?{UNSIGNED}", re.ASCII)
 COMPLEX = re.compile(rf"(?:[-+]?{UNSIGNED}(?=[-+]))?[-+]?{UNSIGNED}j", re.ASCII)
 GROUPED = {
@@ -20,6 +21,14 @@ SURELY_DECIMAL = {
     mark: re.compile(rf"[{mark}](?:(?=\d)(?:(?!\d{{3}}(?![\deEdD]))|(?<!\d.)|(?<=\d{{4}}.)|(?<=(?<!\d)0.)))")
     for mark in ".,"
 }
+# A spreadsheet's failed cell, such as #N/A or #DIV/0!, does not start a comment.
+FAILED_CELL = r"#(?:N/A|NV\b|[A-Z/0]+[!?]|#+(?=[,;\t]))"
+DATE = r"\d+[-.]\d\d?[-.]\d+"
+ONLY_NUMBERS = re.compile(
+    rf"""(?!{DATE}[\s,;]*$)(?=.*\d)(?:[-+.,;|()"'\u2019\s\d]|(?<=[\d.])[eEdD](?=[-+]?\d)|(?<=\d)[ij])+"""
+)
+WITH_POINT = r"\d*\.\d+(?:[eEdD][-+]?\d+)?"
+FORTRAN_COMPLEX = re.compile(rf"\( *([-+]?{WITH_POINT}) *, *\+?(-?{WITH_POINT}) *\)")
 QUOTED_TEXT = re.compile(r'"[^"\n]*"')
 SPACED_DECIMAL_COMMAS = re.compile(r"\d,\d+(?:[eE][-+]?\d+)? +[-+]?\d|\d +[-+]?\d+,\d")
 
@@ -32,9 +41,15 @@ class Spelling:
 
     def cells(self, line: str) -> list[str]:
         if self.separator is None:
-            return [cell.strip('"') for cell in line.split()]
-        cells = next(csv.reader([line], delimiter=self.separator, skipinitialspace=True))
+            return [cell.strip('"') for cell in re.findall(r'"[^"]*"(?!\S)|\S+', line)] if '"' in line else line.split()
+        try:
+            cells = next(csv.reader([line], delimiter=self.separator, skipinitialspace=True))
+        except csv.Error as error:
+            raise InputError(f"the line {quoted(line)} cannot be cut into cells: {error}") from None
         return [cell.strip() for cell in cells]
+
+    def leaves_a_quote_open(self, line: str) -> bool:
+        return re.search(rf'(?:^|[{self.separator or " "}]) *"(?:[^"]|"")*$', QUOTED_TEXT.sub("0", line)) is not None
 
     def is_grouped(self, cell: str) -> bool:
         return GROUPED[self.decimal].fullmatch(cell) is not None
@@ -56,9 +71,18 @@ class Spelling:
         return complex(cell) if COMPLEX.fullmatch(cell) else None
 
 
-def find_separator(rows: list[str], decimal: str | None) -> str | None:
-    """The separator in some rows of numbers. Commas come last, since they may be part of the numbers."""
+def with_pairs_as_complex(line: str) -> str:
+    """Fortran's (1.0,2.0) as (1.0+2.0j), so that its comma is not taken for a separator."""
+    return FORTRAN_COMPLEX.sub(r"(\1+\2j)", line) if "(" in line else line
+
+
+def find_separator(rows: list[str], decimal: str | None, with_text: bool) -> str | None:
+    """The separator in some rows. Commas come last, since they may be part of the numbers."""
     text = QUOTED_TEXT.sub("0", "\n".join(row.strip(" ") for row in rows))
+    if with_text:
+        # Text may hold any character, but hardly in most rows, and equally often.
+        counts = {mark: statistics.mode(row.count(mark) for row in text.split("\n")) for mark in "\t;|,"}
+        return next((mark for mark, count in counts.items() if count), None)
     for separator in ";|":
         if separator in text:
             return separator
@@ -73,20 +97,19 @@ def find_separator(rows: list[str], decimal: str | None) -> str | None:
 
 
 def find_decimal_mark(text: str, separator: str | None, decimal: str | None) -> str:
-    """The decimal mark in the rows of numbers. Raises if 1,234 or 1.234 could be read in two ways."""
+    """The decimal mark in some cells, one a line. Raises if 1,234 or 1.234 could be read in two ways."""
     if decimal is not None:
         return MARKS[decimal]
-    commas = " ".join(QUOTED_TEXT.findall(text)) if separator == "," else text
-    if "," not in commas and separator != ";":
+    if "," not in text and separator != ";":
         return "."
     if SURELY_DECIMAL["."].search(text):
         return "."
-    if SURELY_DECIMAL[","].search(commas):
+    if SURELY_DECIMAL[","].search(text):
         return ","
-    if both := re.search(r"\.\d{3}(,)\d|,\d{3}(\.)\d", commas):
+    if both := re.search(r"\.\d{3}(,)\d|,\d{3}(\.)\d", text):
         return both[1] or both[2]
     # Semicolons are what spreadsheets separate by where the comma is the decimal mark.
-    doubtful = re.search(r"\d+\.\d+", text) if separator == ";" else re.search(r"\d+,\d+", commas)
+    doubtful = re.search(r"\d+\.\d+", text) if separator == ";" else re.search(r"\d+,\d+", text)
     if doubtful:
         raise InputError(
             f"the mark in {quoted(doubtful[0])} may be a decimal mark or separate thousands. "

@@ -1,202 +1,234 @@
-"""Text tables. Titles, headers, comments and empty rows are skipped and reported; a row of data never is."""
+"""The rows of a text table, batch by batch. heading.py finds where they begin."""
 
 import cmath
-import contextlib
 import itertools
 import re
-from collections import Counter
-from typing import NamedTuple
+import warnings
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from bgs_mpi.errors import InputError
+from bgs_mpi.io import ambiguity
+from bgs_mpi.io.heading import MISSING, Heading, Layout, Line
 from bgs_mpi.io.source import MOST_LISTED, Source
-from bgs_mpi.io.spelling import Spelling, find_decimal_mark, find_separator
-from bgs_mpi.io.stored import Stored
-from bgs_mpi.io.text import open_text, plain, quoted, with_e_exponents
+from bgs_mpi.io.spelling import FAILED_CELL, ONLY_NUMBERS, Spelling, find_decimal_mark, with_pairs_as_complex
+from bgs_mpi.io.stored import Box, Stored
+from bgs_mpi.io.text import batches, open_text, plain, quoted, with_e_exponents
 
-EMPTY_ROW = re.compile(r'(?:[\s,;|]|"")*')
-# A spreadsheet's failed cell, such as #N/A or #DIV/0!, does not start a comment.
-FAILED_CELL = r"#(?:N/A|NV\b|[A-Z/0]+[!?]|#+(?=[,;\t]))"
+# A lone "" is how pandas writes the missing value of a one-column table.
+EMPTY_ROW = re.compile(r'(?!\s*""\s*$)(?:[\s,;|]|"")*')
 COMMENT = re.compile(rf"\s*(?!{FAILED_CELL})(?:[#%]|//)")
-DATE = r"\d+[-.]\d\d?[-.]\d+"
-ONLY_NUMBERS = re.compile(
-    rf"""(?!{DATE}[\s,;]*$)(?=.*\d)(?:[-+.,;|()"'\u2019\s\d]|(?<=[\d.])[eEdD](?=[-+]?\d)|(?<=\d)[ij])+"""
-)
-# What a damaged or missing number looks like, as opposed to the name of a column.
-NEARLY_A_NUMBER = re.compile(r"[-+(<>~$€£'=]*[.,]?\d(?!.*[^\W\d]{3}).*")
-MISSING = re.compile(rf"[-+]?(?i:nan|inf|infinity|n/?a|null|none)|[-?]?|{FAILED_CELL}")
-WITH_DECIMAL_COMMA = re.compile(r"[-+]?\d+([.'\xa0\u202f]\d{3})*(,\d+([eE][-+]?\d+)?)?")
-ROWS_PER_BATCH = 10_000
-SAMPLE_ROWS = 200
-# Python's strings and their line numbers, then the numbers themselves.
-BYTES_PER_CHARACTER, BYTES_PER_LINE = 4, 160
+TRAILING_COMMENT = re.compile(rf'(?<=[\d.)"])\s+(?!{FAILED_CELL})#(?:\s.*|\D*)$')
+QUOTED_COMMA = re.compile(r'"[-+\d.]+,\d')
+ROWS_PER_BATCH = 50_000
+HEAD_LINES = 1000
+TITLE = "title or header"
 
 
-class Line(NamedTuple):
-    number: int
-    text: str
+class Skipped:
+    """The first few runs of lines that were skipped for each reason, and how many lines there were."""
+
+    def __init__(self) -> None:
+        self.runs: dict[str, list[list[int]]] = {TITLE: [], "comment": [], "comment at the end": [], "empty": []}
+        self.counts = dict.fromkeys(self.runs, 0)
+
+    def add(self, reason: str, number: int) -> None:
+        runs = self.runs[reason]
+        self.counts[reason] += 1
+        if runs and runs[-1][1] == number - 1:
+            runs[-1][1] = number
+        elif len(runs) <= MOST_LISTED:
+            runs.append([number, number])
+
+    def notes(self) -> Iterator[str]:
+        for reason, runs in self.runs.items():
+            ranges = ", ".join(str(first) if first == last else f"{first}-{last}" for first, last in runs[:MOST_LISTED])
+            more = f" and more, {self.counts[reason]} in all" if len(runs) > MOST_LISTED else ""
+            lines = f"line{'s' * (self.counts[reason] > 1)} {ranges}{more}"
+            if runs:
+                yield f"skipped the {reason} of {lines}" if reason.endswith("end") else f"skipped {lines} ({reason})"
 
 
-def _line_ranges(numbers: list[int]) -> str:
-    """'lines 1-3, 7'."""
-    runs = [[number for _, number in run] for _, run in itertools.groupby(enumerate(numbers), lambda x: x[1] - x[0])]
-    ranges = [str(run[0]) if len(run) == 1 else f"{run[0]}-{run[-1]}" for run in runs]
-    more = f" and more, {len(numbers)} in all" if len(runs) > MOST_LISTED else ""
-    return f"line{'s' * (len(numbers) > 1)} {', '.join(ranges[:MOST_LISTED])}{more}"
+def _content(texts: Iterable[str], first: int, skipped: Skipped, comments: list[Line]) -> Iterator[Line]:
+    """The lines that are neither empty nor comments, numbered from `first`."""
+    for number, text in enumerate(texts, first):
+        if EMPTY_ROW.fullmatch(text):
+            skipped.add("empty", number)
+        elif COMMENT.match(text):
+            skipped.add("comment", number)
+            comments.append(Line(number, text))
+        else:
+            if "#" in text and (tail := TRAILING_COMMENT.search(text)) and ONLY_NUMBERS.fullmatch(text[: tail.start()]):
+                skipped.add("comment at the end", number)
+                text = text[: tail.start()]
+            yield Line(number, with_pairs_as_complex(text))
 
 
-def _read_lines(source: Source) -> tuple[list[Line], dict[str, list[int]]]:
-    """The lines with content, and the numbers of the others by the reason to skip them."""
+def _read_heading(source: Source) -> Layout:
     lines: list[Line] = []
-    skipped: dict[str, list[int]] = {"title or header": [], "comment": [], "empty": []}
-    purpose, held = "reading it as text (.npy takes far less)", 0
-    source.allowance.require(BYTES_PER_CHARACTER * source.path.stat().st_size, purpose)
+    comments: list[Line] = []
     with open_text(source.path) as file:
-        while batch := file.readlines(2**22):
-            held += sum(BYTES_PER_CHARACTER * len(text) + BYTES_PER_LINE for text in batch)
-            source.allowance.require(held, purpose)
-            first = 1 + len(lines) + sum(map(len, skipped.values()))
-            for number, text in enumerate(plain("".join(batch)).removesuffix("\n").split("\n"), first):
-                # A lone "" is how pandas writes the missing value of a one-column table.
-                if EMPTY_ROW.fullmatch(text) and text.strip() != '""':
-                    skipped["empty"].append(number)
-                elif COMMENT.match(text):
-                    skipped["comment"].append(number)
-                else:
-                    lines.append(Line(number, text))
-    return lines, skipped
+        for count, (first, text) in enumerate(batches(source, file, ROWS_PER_BATCH)):
+            if not lines:
+                del comments[:-1]
+            texts = text.removesuffix("\n").split("\n")
+            lines += itertools.islice(_content(texts, first, Skipped(), comments), HEAD_LINES)
+            # Eight batches hold enough rows, however long they are.
+            if len(lines) >= HEAD_LINES or (count >= 8 and len(lines) > 8 and ONLY_NUMBERS.fullmatch(lines[-1].text)):
+                break
+    return Heading(source, lines).layout(comments)
 
 
-def _is_damaged_row(line: Line, topmost: bool, width: int, spelling: Spelling) -> bool:
-    """Whether a line just above the clean rows is one of them, damaged, rather than a header or title."""
-    cells = spelling.cells(line.text)
-    numbers = sum(NEARLY_A_NUMBER.fullmatch(cell) is not None for cell in cells)
-    # In a single column, no neighbouring cell tells 'about 12' from the title 'Run 12'.
-    if width == 1 and re.search(r"\s[-+]?\d+[.,]\d+\W*$" if topmost else r"\s[-+]?\d[\d.,]*\s*$", line.text):
-        return True
-    return all(map(MISSING.fullmatch, cells)) or (numbers > 0 and (len(cells) == width or 2 * numbers > len(cells)))
+class Rows:
+    """Turns lines into numbers. NumPy takes plain ones; others go cell by cell, which finds the place of an error."""
 
-
-def _filled_columns(rows: list[Line], names: list[str], spelling: Spelling) -> range:
-    """The columns without the margins: those at either side that have no name and nothing in any sampled row."""
-    sample = [spelling.cells(row.text) for row in rows[:SAMPLE_ROWS]]
-    usual = Counter(map(len, sample)).most_common(1)[0][0]
-    filled = [k for cells in [names, *sample] if len(cells) == usual for k, cell in enumerate(cells) if cell]
-    return range(min(filled, default=0), max(filled, default=0) + 1)
-
-
-def _parse_row(row: Line, columns: range, spelling: Spelling) -> list[float | complex]:
-    cells = spelling.cells(row.text)
-    values = []
-    for column in columns[: max(0, len(cells) - columns.start)]:
-        value = spelling.number(cells[column])
-        if value is None or not cmath.isfinite(value):
-            cause = f"{quoted(cells[column])} is not a finite number" if cells[column] else "the cell is empty"
-            raise InputError(f"line {row.number}, column {column + 1}: {cause}")
-        values.append(value)
-    surplus = [k for k, cell in enumerate(cells) if cell and k not in columns]
-    if len(cells) < columns.stop or surplus:
-        column = surplus[0] if surplus else len(cells)
-        raise InputError(
-            f"line {row.number}, column {column + 1}: the row is ragged; "
-            f"the table has {len(columns)} columns, unlike {quoted(row.text)}"
+    def __init__(self, source: Source, layout: Layout, skipped: Skipped) -> None:
+        self.source, self.layout, self.skipped = source, layout, skipped
+        self.spelling, self._mark_is_known, self._grouped = Spelling(layout.separator), False, False
+        self._ignores_cells = set(layout.columns) != set(layout.filled)
+        self._numeric = sorted(set(layout.columns))
+        # With a field for every cell, NumPy checks the length of each row.
+        runs = itertools.groupby(range(layout.width), set(self._numeric).__contains__)
+        self._record = np.dtype(
+            [(f"f{k}", "f8" if read else "U1", (len([*run]),)) for k, (read, run) in enumerate(runs)]
         )
-    return values
 
+    def _find_decimal_mark(self, text: str, rows: Iterable[Line]) -> None:
+        """From the first batch that has a mark in it."""
+        separator = self.layout.separator
+        commas = "," in text and (separator != "," or QUOTED_COMMA.search(text) is not None)
+        if self.source.decimal is not None or commas or (separator == ";" and "." in text):
+            cells = (self.spelling.cells(row.text) for row in rows)
+            numbers = "\n".join(row[k] for row in cells for k in self._numeric if k < len(row))
+            self.spelling = Spelling(separator, find_decimal_mark(numbers, separator, self.source.decimal))
+            self._mark_is_known = "." in numbers or "," in numbers or self.source.decimal is not None
+        else:
+            self._mark_is_known = "." in text and not self._ignores_cells
 
-def _parse_batch(rows: list[Line], columns: range, spelling: Spelling) -> np.ndarray:
-    """NumPy's parser takes plain rows. Others go cell by cell, which also finds the place of an error."""
-    text = with_e_exponents("\n".join(row.text for row in rows))
-    if columns.start == 0 and (spelling.decimal == "." or ("." not in text and spelling.separator != ",")):
-        with contextlib.suppress(ValueError):
-            lines = text.replace(spelling.decimal, ".").split("\n")
-            table = np.loadtxt(lines, delimiter=spelling.separator, comments=None, ndmin=2)
-            if table.shape == (len(rows), len(columns)) and np.isfinite(table).all():
-                return table
-    return np.array([_parse_row(row, columns, spelling) for row in rows])
-
-
-def _check_two_integer_columns(source: Source, rows: list[Line], names: list[str]) -> None:
-    """Rows such as 1,5 are two integers, or one number with a decimal comma."""
-    if len(names) == 2 or not all(WITH_DECIMAL_COMMA.fullmatch(row.text.strip()) for row in rows):
-        return
-    unlike_integers = (row for row in rows if re.search(r",0\d|^\s*-0,|[eE'\xa0\u202f]|^[^,]*$", row.text))
-    witness = next(unlike_integers, rows[0] if len(names) == 1 else None)
-    if witness is not None:
-        raise InputError(
-            f"line {witness.number}, column 2: {quoted(witness.text)} leaves open whether the comma separates two "
-            "columns or is the decimal mark of one. Say which with --decimal point or --decimal comma"
+    def _plain(self, lines: list[str]) -> np.ndarray | None:
+        """The numbers, if every line is a row that NumPy reads as we would."""
+        if self.spelling.decimal == ",":
+            if self.layout.separator == "," or "." in (text := "\n".join(lines)):
+                return None
+            lines = text.replace(",", ".").split("\n")
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # that all lines are empty
+                records = np.loadtxt(lines, self._record, None, self.layout.separator, quotechar='"', ndmin=1)
+        except ValueError:
+            return None
+        fields = [records[name] for name in self._record.names or ()]
+        table = np.concatenate([field for field in fields if field.dtype == float], axis=1)
+        if len(table) < len(lines) or not np.isfinite(table).all():
+            return None
+        if fields[0].dtype != float and np.isin(fields[0][:, 0], [*"#%/ \t"]).any() and any(map(COMMENT.match, lines)):
+            return None
+        left, right = self.layout.filled.start, self.layout.width - self.layout.filled.stop
+        if (left and (fields[0][:, :left] != "").any()) or (right and (fields[-1][:, -right:] != "").any()):
+            return None
+        return (
+            table
+            if self._numeric == self.layout.columns
+            else table[:, np.searchsorted(self._numeric, self.layout.columns)]
         )
-    source.notes.append("read two columns; for one column with decimal commas, give --decimal comma")
+
+    def _advice(self, row: Line, column: int) -> str:
+        """Only a first row can be a header, and not one with a missing value in it."""
+        layout, cells = self.layout, self.spelling.cells(row.text)
+        if row != layout.rows[0] or (
+            len(cells) == layout.width and any(map(MISSING.fullmatch, filter(None, cells[column : column + 1])))
+        ):
+            return ""
+        below = [self.spelling.cells(line.text)[column : column + 1] for line in layout.rows[1:]]
+        texts = sum(self.spelling.number(cell) is None for other in below for cell in other if cell)
+        numbers = [k for k in layout.columns if k < len(cells) and self.spelling.number(cells[k]) is not None]
+        if numbers and texts and 2 * texts >= len(below):
+            names = ",".join(layout.header[k] if layout.header else str(k + 1) for k in numbers[:3])
+            return f". Name the columns that hold the numbers, as in '{self.source.path}:{names}'"
+        return "" if layout.header else ". If this line is a header or title, and not data, put # before it"
+
+    def _cell_by_cell(self, row: Line) -> list[float | complex]:
+        cells, layout = self.spelling.cells(row.text), self.layout
+        surplus = [k for k, cell in enumerate(cells) if cell and k not in layout.filled]
+        values = []
+        for column in (k for k in layout.columns if k < len(cells)):
+            cell = cells[column]
+            value = self.spelling.number(cell)
+            if value is None or not cmath.isfinite(value):
+                cause = f"{quoted(cell)} is not a finite number" if cell else "the cell is empty"
+                raise InputError(f"line {row.number}, column {column + 1}: {cause}{self._advice(row, column)}")
+            if not self._grouped and self.spelling.is_grouped(cell):
+                self._grouped = True
+                self.source.notes.append(f"read {quoted(cell)} as {value}")
+            values.append(value)
+        # Where cells are ignored, nothing else would show that a separator inside one has shifted the rest.
+        if surplus or len(cells) < layout.filled.stop or (self._ignores_cells and len(cells) != layout.width):
+            column = surplus[0] if surplus else min(len(cells), layout.width)
+            raise InputError(
+                f"line {row.number}, column {column + 1}: the row is ragged; the table has {len(layout.filled)} "
+                f"columns, unlike {quoted(row.text)}{self._advice(row, column)}"
+            )
+        if self._ignores_cells and self.spelling.leaves_a_quote_open(row.text):
+            raise InputError(f"line {row.number}: a quoted cell goes on in the next line. Remove that line break")
+        return values
+
+    def content(self, lines: Iterable[str], first: int) -> list[Line]:
+        """The lines that are not empty or comments. Where rows begin with text, that may begin with # too."""
+        comments: list[Line] = []
+        rows = list(_content(lines, first, self.skipped, comments))
+        if 0 not in self._numeric and re.match(r"\s*[^\W\d]", self.layout.rows[0].text):
+            for line in comments:
+                if not line.text[1:2].isspace() and self._plain([f"x{line.text}"]) is not None:
+                    raise InputError(
+                        f"line {line.number}, {quoted(line.text)}, may be a comment or a row. "
+                        "If it is a row, put its first cell in quotes; if not, put a space after its first character"
+                    )
+        return rows
+
+    def parse(self, text: str, first: int) -> np.ndarray:
+        lines = text.removesuffix("\n").split("\n")
+        if not self._mark_is_known:
+            self._find_decimal_mark(text, _content(lines, first, Skipped(), []))
+        if (table := self._plain(lines)) is not None:
+            return table
+        rows = self.content(lines, first)
+        if not rows:
+            return np.empty((0, len(self.layout.columns)))
+        table = self._plain(with_e_exponents("\n".join(row.text for row in rows)).split("\n"))
+        return np.array([self._cell_by_cell(row) for row in rows]) if table is None else table
 
 
-def _check_numbered_header(source: Source, rows: list[Line], spelling: Spelling) -> None:
-    """pandas names unnamed columns 0, 1, 2, which looks like a row of data."""
-    cells = spelling.cells(rows[0].text)
-    below = [cell for row in rows[1:SAMPLE_ROWS] for cell in spelling.cells(row.text)]
-    if cells != [str(k) for k in range(len(cells))] or not below:
-        return
-    doubt = f"line {rows[0].number}, {quoted(rows[0].text)}, may be a header that numbers the columns"
-    if len(cells) > 2 and not any(cell.lstrip("-").isdecimal() for cell in below):
-        raise InputError(f"{doubt}. If so, put # before it; if it is data, write its first number as 0e0")
-    source.notes.append(f"{doubt}, and was read as data")
+def _stacked(parts: list[np.ndarray], names: list[str] | None) -> Stored:
+    """The batches as one matrix, without a second copy."""
+    tops = [0, *itertools.accumulate(map(len, parts))]
 
+    def fill(box: Box, out: np.ndarray) -> None:
+        rows, columns = box
+        for top, part in zip(tops, parts, strict=False):
+            piece = part[max(0, rows.start - top) : max(0, rows.stop - top), columns]
+            out[max(0, top - rows.start) :][: len(piece)] = piece
 
-def _without_row_numbers(source: Source, table: np.ndarray, names: list[str]) -> np.ndarray:
-    """pandas and R write row labels as a first column that has no name."""
-    width = table.shape[1]
-    unnamed = len(names) == width > 1 and not names[0] and all(names[1:])
-    counting = table[0, 0] in (0, 1) and len(table) > 1 and (np.diff(table[:, 0]) == 1).all()
-    if unnamed and counting:
-        source.notes.append("skipped column 1 (row numbers, with no name in the header)")
-        return table[:, 1:]
-    if unnamed or (counting and 0 < len(names) == width - 1):
-        source.notes.append("column 1 has no name in the header, so may hold row labels, and was read as data")
-    return table
+    return Stored((tops[-1], parts[0].shape[1]), np.result_type(*{part.dtype for part in parts}), fill, names=names)
 
 
 def open_table(source: Source) -> Stored:
-    source.refuse_name()
-    lines, skipped = _read_lines(source)
-    numeric = (place for place, line in enumerate(lines) if ONLY_NUMBERS.fullmatch(line.text))
-    start = next(numeric, None)
-    if start is None:
-        # No row is clean, so parse the last, and let the error say what is in the way.
-        start = len(lines) - 1
-        if not lines or not re.search(r"\d", lines[start].text):
-            raise InputError("it holds no row of numbers")
-    sample = [lines[place].text for place in (start, *itertools.islice(numeric, SAMPLE_ROWS))]
-    separator = find_separator(sample, source.decimal)
-    body = "\n".join(line.text for line in lines[start:])
-    spelling = Spelling(separator, find_decimal_mark(body, separator, source.decimal))
-
-    width = len(spelling.cells(lines[start].text))
-    while start > 0 and _is_damaged_row(lines[start - 1], start == 1, width, spelling):
-        start -= 1
-    rows, names = lines[start:], spelling.cells(lines[start - 1].text) if start else []
-    if separator == "," and source.decimal is None:
-        _check_two_integer_columns(source, rows, names)
-    if not names:
-        _check_numbered_header(source, rows, spelling)
-
-    columns = _filled_columns(rows, names, spelling)
-    try:
-        _parse_row(rows[0], columns, spelling)
-    except InputError as error:
-        raise InputError(f"{error}. If this line is a header or title, put # before it") from None
-    batches = range(0, len(rows), ROWS_PER_BATCH)
-    table = np.concatenate([_parse_batch(rows[first : first + ROWS_PER_BATCH], columns, spelling) for first in batches])
-
-    skipped["title or header"] = [line.number for line in lines[:start]]
-    source.notes += [f"skipped {_line_ranges(numbers)} ({reason})" for reason, numbers in skipped.items() if numbers]
-    if margins := [str(k + 1) for k in range(len(spelling.cells(rows[0].text))) if k not in columns]:
-        source.notes.append(f"skipped column {', '.join(margins)} (empty in every row)")
-    if separator is not None and len(names) > 1 and len(names) != width:
-        source.notes.append(f"the line above the numbers has {len(names)} cells, but the rows have {width}")
-    if spelling.decimal == ",":
+    layout, skipped = _read_heading(source), Skipped()
+    ambiguity.check_separator(source, layout)
+    rows, parts, held = Rows(source, layout, skipped), [], 0
+    with open_text(source.path) as file:
+        above = layout.rows[0].number - 1
+        for line in rows.content((plain(line.removesuffix("\n")) for line in itertools.islice(file, above)), 1):
+            skipped.add(TITLE, line.number)
+        for first, text in batches(source, file, ROWS_PER_BATCH, above + 1):
+            parts.append(rows.parse(text, first))
+            held += parts[-1].nbytes
+            source.allowance.require(held, "holding all of a text table (.npy is read by rows)")
+            if not text.endswith("\n") and len(parts[-1]):
+                ambiguity.check_last_line(source, layout, text, first)
+    stored = _stacked(parts, [layout.header[k] for k in layout.columns] if layout.header else None)
+    ambiguity.check_first_row(source, layout, stored.shape[0])
+    source.notes += skipped.notes()
+    if rows.spelling.decimal == ",":
         source.notes.append("read the comma as the decimal mark")
-    cells = (cell for row in rows[:SAMPLE_ROWS] for cell in spelling.cells(row.text))
-    if grouped := next(filter(spelling.is_grouped, cells), None):
-        source.notes.append(f"read {quoted(grouped)} as {spelling.number(grouped)}")
-    return Stored.from_array(_without_row_numbers(source, table, names))
+    return stored

@@ -1,0 +1,74 @@
+"""Text tables that parse, but may mean something else. Each is refused with a way to say what is meant."""
+
+import re
+
+import numpy as np
+
+from bgs_mpi.errors import InputError
+from bgs_mpi.io.heading import Layout
+from bgs_mpi.io.source import Source
+from bgs_mpi.io.spelling import Spelling
+from bgs_mpi.io.text import quoted
+
+WITH_DECIMAL_COMMA = re.compile(r"[-+]?\d+([.'\xa0\u202f]\d{3})*(,\d+([eE][-+]?\d+)?)?")
+INTEGER = re.compile(r"[-+]?\d+")
+
+
+def check_separator(source: Source, layout: Layout) -> None:
+    """Rows such as 1,5 and 1 200; hold one number or two."""
+    rows = layout.rows
+    if source.decimal is not None or len(layout.header) > 1:
+        return
+    if layout.separator == ";" and layout.filled == range(1):
+        if row := next((row for row in rows if re.search(r"\d[,\s]+[-+.\d]", row.text)), None):
+            raise InputError(
+                f"line {row.number}, {quoted(row.text)}: if the semicolons end rows of several numbers, as in MATLAB, "
+                "remove them. If each line is one number, give --decimal point or --decimal comma"
+            )
+    elif layout.separator == "," and all(WITH_DECIMAL_COMMA.fullmatch(row.text.strip()) for row in rows):
+        unlike_integers = (row for row in rows if re.search(r",0\d|^\s*-0,|[eE'\xa0\u202f]|^[^,]*$", row.text))
+        if row := next(unlike_integers, rows[0] if layout.titled else None):
+            raise InputError(
+                f"line {row.number}, column 2: {quoted(row.text)} leaves open whether the comma separates two "
+                "columns or is the decimal mark of one. Say which with --decimal point or --decimal comma"
+            )
+        source.doubt("read two columns; for one column with decimal commas, give --decimal comma")
+
+
+def check_first_row(source: Source, layout: Layout, height: int) -> None:
+    """A first row of whole numbers may number the columns, as pandas does, or give the table's size."""
+    first, *below = (Spelling(layout.separator).cells(row.text) for row in layout.rows)
+    columns = sorted(set(layout.columns))
+    if layout.header or not below or not all(re.fullmatch("[0-9]{1,18}", first[k]) for k in columns):
+        return
+    first, *below = ([row[k] for k in columns] for row in (first, *below))
+    sizes, line = [*map(int, first)], f"line {layout.rows[0].number}, {quoted(layout.rows[0].text)},"
+    whole = np.array([[INTEGER.fullmatch(cell) is not None for cell in row] for row in below])
+    if len(sizes) == 3 and sizes[2] == height - 1 and whole[:, :2].all() and not whole.all():
+        raise InputError(
+            f"{line} may be the size line of a Matrix Market file. If so, put "
+            f"'%%MatrixMarket matrix coordinate real general' above it; if it is data, write {first[0]} as {first[0]}e0"
+        )
+    if sizes == [*range(len(sizes))]:
+        doubt, unlike_the_rest = "may be a header that numbers the columns", len(sizes) > 1 and not whole.any()
+    elif sizes in ([height - 1], [height - 1, 2]):
+        doubt, unlike_the_rest = "may give the size of the table", not whole.all()
+    else:
+        return
+    if unlike_the_rest:
+        raise InputError(f"{line} {doubt}. If so, put # before it; if it is data, write {first[0]} as {first[0]}e0")
+    source.doubt(f"{line} {doubt}, and was read as data")
+
+
+def check_last_line(source: Source, layout: Layout, line: str, number: int) -> None:
+    """A file that ends without a line end may be cut off. It shows if the last number is shorter than all above."""
+
+    def fraction(text: str) -> int:
+        last = Spelling(layout.separator).cells(text)[-1]
+        return len(re.sub(r"^[^.,]*", "", last))
+
+    above = [fraction(row.text) for row in layout.rows if row.number < number]
+    if layout.width - 1 in layout.columns and fraction(line) < min(above, default=0):
+        source.doubt(
+            f"the last line, {quoted(line)}, has no line end and its last number is short; check that it is whole"
+        )
