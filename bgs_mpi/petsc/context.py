@@ -6,10 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from bgs_mpi.calls import arguments
-from bgs_mpi.calls.agreement import Agreement
-from bgs_mpi.calls.prologue import library_call
-from bgs_mpi.calls.rounding import rounding_facts
-from bgs_mpi.comm import Communicator
+from bgs_mpi.calls.prologue import public_call
 from bgs_mpi.errors import InputError
 from bgs_mpi.krylov.restarts import Options
 from bgs_mpi.methods import METHODS
@@ -72,9 +69,8 @@ class GMRES:
             self._work = None
 
     def setUp(self, ksp: Any) -> None:
-        comm = Communicator(ksp.getComm().tompi4py())
-        with library_call(comm):
-            with Agreement(comm) as agreement:
+        with public_call("KSPSetUp", ksp.getComm().tompi4py()) as agreement:
+            with agreement:
                 self._check(ksp)
                 options = Options(
                     arguments.count(self._options.restart, "-ksp_gmres_restart", 1),
@@ -82,8 +78,8 @@ class GMRES:
                     arguments.choice(self._options.method, "-ksp_bgs_method", METHODS),
                     self._options.flexible,
                 )
-                agreement.facts = {**options._asdict(), **rounding_facts()}
-                work = Workspace(ksp.getOperators()[0], options, comm)
+                agreement.facts |= options._asdict()
+                work = Workspace(ksp.getOperators()[0], options, agreement.comm)
             agreement.reach()
         self._work = work
 

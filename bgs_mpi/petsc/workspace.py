@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from bgs_mpi.calls.prologue import library_call
+from bgs_mpi.calls.prologue import Clock, plain_numpy
 from bgs_mpi.comm import Communicator
 from bgs_mpi.errors import InputError
 from bgs_mpi.krylov.diagnosis import PLAINLY_WRONG, nonlinearity
@@ -37,7 +37,7 @@ class Workspace:
         judge = Judge(ksp, self._faults)
         self._faults.first, self.solving = None, True
         try:
-            with library_call(self.comm), x as entries:
+            with Clock(self.comm), plain_numpy(), x as entries:
                 columns = b.getArray(readonly=True)[:, None], entries[:, None]
                 outcome = self.solver.solve(*columns, judge, judge.limit, not ksp.getInitialGuessNonzero())
         except InputError:
@@ -53,7 +53,7 @@ class Workspace:
             self._diagnose(columns[0])
 
     def _diagnose(self, like: np.ndarray) -> None:
-        with library_call(self.comm):
+        with plain_numpy():
             is_nonlinear = self._M is not None and nonlinearity(self._M, like, self._faults) > PLAINLY_WRONG
         if is_nonlinear and self.comm.rank == 0:
             warnings.warn("the preconditioner changes or is not linear: pass -ksp_bgs_flexible", stacklevel=1)
