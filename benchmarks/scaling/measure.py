@@ -96,7 +96,8 @@ def describe_machine(comm: Communicator) -> dict[str, Any]:
             "blas": ", ".join(sorted({f"{library['internal_api']} {library['version']}" for library in blas})),
             "blas_threads": max((library["num_threads"] for library in blas), default=1),
             "python": platform.python_version(),
-            **{package: version(package) for package in ("bgs-mpi", "mpi4py", "numpy", "scipy")},
+            "bgs-mpi": bgs.__version__,
+            **{package: version(package) for package in ("mpi4py", "numpy", "scipy")},
         }
     )
 
