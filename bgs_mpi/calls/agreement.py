@@ -9,7 +9,7 @@ import numpy as np
 
 from bgs_mpi.comm import Communicator
 from bgs_mpi.errors import Error, InputError
-from bgs_mpi.panel import scaling
+from bgs_mpi.panel import allocate, scaling
 
 # A fingerprint travels in pieces so short that sums of their squares are exact on any number of ranks.
 PIECES, PIECE_BITS = 3, 11
@@ -133,6 +133,14 @@ class Agreement:
         self.needs_scaling = scaling.is_needed(totals[VOTES:])
         if self.needs_scaling and self._riding:
             raise ScalingNeeded
+
+
+def allocate_together(rows: int, columns: int, dtype: np.dtype, comm: Communicator) -> np.ndarray:
+    """For a size that is only known in the course of a call. One synchronization, so that all fail if one does."""
+    with Agreement(comm) as agreement:
+        matrix = allocate(rows, columns, dtype)
+    agreement.reach()
+    return matrix
 
 
 def _explain(reports: list[tuple[Error | None, dict[str, Any]]]) -> Error:

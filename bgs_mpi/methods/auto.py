@@ -164,7 +164,7 @@ class Auto(Method):
             return False
         if trial.state is State.DOUBTFUL:
             trial._pass_again(X, S.inner(X, X))
-        gram = sketching.try_to_normalize(V, X, S.R)
+        gram = sketching.try_to_normalize(V, X, S.R, self.settings.original)
         if gram is None:
             V.comm.record_recovery(0, "a sketch of the block missed some of its directions")
             return False
@@ -210,6 +210,7 @@ class Auto(Method):
     def _add_noise(self, U: range, norms: np.ndarray) -> None:
         """Add to each column a seeded random vector, of about that Euclidean length."""
         self._draws += 1
-        random, block = np.random.default_rng([0x6267, self.V.comm.rank, self._draws]), self.V.columns(U)
+        # A basis that was loaded counts its draws afresh, yet must not meet the same vectors again.
+        random, block = np.random.default_rng([0x6267, self.V.comm.rank, self._draws, U.start]), self.V.columns(U)
         for j in np.flatnonzero(norms) if len(block) else ():
             block[:, j] += norms[j] / math.sqrt(len(block) * self.V.comm.size) * random.standard_normal(len(block))

@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from enum import Enum
 
+import numpy as np
+
 from bgs_mpi.methods.intra import IntraOrtho
 from bgs_mpi.panel import Panel
 
@@ -17,6 +19,8 @@ class Settings:
     """There will be just one block."""
     sketch: bool = False
     """That block is so tall that its first pass is best done on a sketch."""
+    original: np.ndarray | None = None
+    """A copy of that block, which saves backing it up for that pass."""
 
 
 class State(Enum):

@@ -30,19 +30,21 @@ def sketch(V: Panel, X: range) -> Panel:
     return Panel(short, V.comm, V.kernels)
 
 
-def try_to_normalize(V: Panel, X: range, T: np.ndarray) -> np.ndarray | None:
+def try_to_normalize(V: Panel, X: range, T: np.ndarray, original: np.ndarray | None) -> np.ndarray | None:
     """X ← XT⁻¹, and then XᴴX, in one Allreduce, for a T that is only likely to give columns of norm about 1.
 
-    Long columns would spoil X = VR for good. So each slab of rows is backed up first, and if one grows too much
-    on any rank, all put X back, to within rounding, and return None.
+    Long columns would spoil X = VR for good. So if one grows too much on any rank, all put X back and return None.
+    Without an `original` to take it from, each slab of rows is backed up first, and X returns to within rounding.
     """
-    block, whole, step = V.columns(X), range(len(X)), max(4096, 16 * len(X))
-    backup, store = allocate(min(step, len(block)), len(X), V.dtype), V.kernels.store()
+    block, whole, store = V.columns(X), range(len(X)), V.kernels.store()
+    step = max(4096, 16 * len(X), 0 if original is None else len(block))
+    backup = allocate(min(step, len(block)), len(X), V.dtype) if original is None else original
     # Off the diagonal the entries are small, and so are the errors of a plain sum over slabs.
     total, products = np.zeros((2, *T.shape), np.result_type(V.dtype, np.float64))
     squares, changed = np.zeros(len(X), np.longdouble), []
     for slab in (block[start : start + step] for start in range(0, len(block), step)):
-        backup[: len(slab)] = slab
+        if original is None:
+            backup[: len(slab)] = slab
         store.attach(slab, T)
         store.queue(whole, NOTHING, T, False, NOTHING)
         store.sweep(whole, whole, 0, products)
@@ -60,6 +62,6 @@ def try_to_normalize(V: Panel, X: range, T: np.ndarray) -> np.ndarray | None:
     if np.isnan(gram[0, 0]):
         V.rows_of_R(X)[...] = earlier
         for slab in changed:
-            slab[...] = slab @ T
+            slab[...] = slab @ T if original is None else original
         return None
     return gram

@@ -1,12 +1,15 @@
 """Feeding a matrix that is all there to a method."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from bgs_mpi.calls.agreement import Agreement, ScalingNeeded
 from bgs_mpi.calls.rounding import Witness
+from bgs_mpi.errors import BreakdownError
 from bgs_mpi.methods import METHODS, sketching
+from bgs_mpi.methods.auto import WIDE
 from bgs_mpi.methods.intra import IntraOrtho, householder
 from bgs_mpi.methods.method import Settings
 from bgs_mpi.panel import Panel
@@ -23,17 +26,22 @@ def orthogonalize(
     intra: IntraOrtho = householder,
     drop: bool = False,
     progress: Progress | None = None,
+    original: np.ndarray | None = None,
+    may_shrink: bool = False,
 ) -> np.ndarray:
     """Factor the first vacant columns of an empty panel, whose sizes Kernels.take has found. Collective.
 
     The agreement is reached already, or rides on the first sum, or is left out. The last update stays in the queue.
     Returns the exponents that were taken out of the columns. `progress` is told the columns done, and their total.
+    `original` is a copy of the columns, if there is one. With `may_shrink`, Q has fewer columns than a lone block if
+    the inner product has no room for so many, as when weights are zero.
     """
     n = len(sizes)
     sketch = V.euclidean and agreement.settled and block_size >= n and sketching.pays(agreement.rows, n, V.comm.size)
-    settings = Settings(intra, drop=drop, lone_block=block_size >= n, sketch=sketch)
     # R keeps a trace of every update, so it is enough to compare it in the last sums.
     witness = Witness(lambda: V.R, V.comm.size) if agreement.settled and V.comm.size > 1 else None
+    original = None if agreement.needs_scaling else original
+    settings = Settings(intra, drop=drop, lone_block=block_size >= n, sketch=sketch, original=original)
 
     def scale_and_factor() -> np.ndarray:
         exponents = agreement.scale(V.vacant(n), sizes)
@@ -45,7 +53,13 @@ def orthogonalize(
                 V.comm.witness = witness
             scheme.push(V.admit(min(block_size, n - start)))
         V.comm.witness = witness
-        scheme.flush()
+        try:
+            scheme.flush()
+        except BreakdownError:
+            if not may_shrink:
+                raise
+            scheme.settings = replace(settings, drop=True)
+            scheme.flush()
         if progress:
             progress(n, n)
         return exponents
@@ -57,3 +71,11 @@ def orthogonalize(
         return scale_and_factor()
     finally:
         V.comm.witness = None
+
+
+def combine_lone_block(V: Panel, C: np.ndarray, out: np.ndarray) -> None:
+    """Write QC to `out`, which may be V's first columns, after `auto` has factored V as one block. That spends V."""
+    if V.width >= WIDE:
+        # Its last update is then in u and well-conditioned, so it can as well be applied to C. Q is never formed.
+        C = V.withdraw_updates() @ C
+    V.combination(C, out)

@@ -98,6 +98,18 @@ class Storage:
     def blocks(self) -> int:
         return len(self._starts_in_V)
 
+    @property
+    def starts(self) -> np.ndarray:
+        """For each block, its first column in V and in R, as two rows."""
+        return np.array([self._starts_in_V, self._starts_in_R], np.int64)
+
+    def restore(self, R: np.ndarray, starts: np.ndarray) -> None:
+        """Take up an earlier state, of which the caller has put the columns in this empty panel."""
+        self._grow_R(*R.shape)
+        self.width, self.tracked = R.shape
+        self.R[...] = R
+        self._starts_in_V, self._starts_in_R = starts.tolist()
+
     def block_of(self, columns: range) -> int:
         return bisect_right(self._starts_in_V, columns.start) - 1
 
@@ -136,6 +148,14 @@ class Storage:
         if out.size:
             self._store.combine(out, range(len(C)), C)
         return out
+
+    def withdraw_updates(self) -> np.ndarray:
+        """Empty the queue without a pass over V. Returns the M for which VM is what the updates would have made."""
+        M = np.eye(self.width, dtype=self.dtype, order="F")
+        self._store.attach(M, self._R)
+        self._store.finish()
+        self._store.attach(self._V, self._R)
+        return M
 
     def recombine(self, block: range, source: range, C: np.ndarray, rows_of_R: np.ndarray) -> None:
         """Replace a block by V[:, source] C, and its rows of R by those given. The last block may shrink."""
