@@ -16,6 +16,7 @@ from bgs_mpi.methods.whole import Progress, orthogonalize
 from bgs_mpi.operators import inner_product
 from bgs_mpi.panel import allocate, panel_for, scaling
 from bgs_mpi.panel.dependence import Span
+from bgs_mpi.panel.pivoting import pivoted
 from bgs_mpi.stats import Stats
 
 NAMED_METHOD_BLOCK_SIZE = 16
@@ -31,10 +32,12 @@ class QRResult:
     """Upper triangular, with a real, non-negative diagonal. The same on all ranks, to the bit."""
     rank: int
     dependent: list[int]
-    """The columns of X that lie in the span of those before them, to within tol."""
+    """The columns of X that lie in the span of those before them, to within tol. With pivoting, the last."""
     method: str
     block_size: int
     stats: Stats
+    permutation: np.ndarray | None = None
+    """With pivoting, X[:, permutation] = QR. Otherwise None."""
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.Q, self.R))
@@ -53,6 +56,7 @@ def qr(
     backend: str | None = None,
     tol: float | None = None,
     product: Any = None,
+    pivoting: bool = False,
 ) -> QRResult:
     """Factor a tall matrix, of which X is this rank's rows, as QR. Collective.
 
@@ -80,6 +84,8 @@ def qr(
     product : optional
         B in the inner product xᴴBy, so that QᴴBQ = I: this rank's weights, its rows of a sparse or dense matrix, an
         Operator, or a function of local blocks.
+    pivoting : bool
+        Reorder the columns so that R reveals the rank, which then counts the singular values above tol·σ₁.
 
     Returns
     -------
@@ -112,6 +118,7 @@ def qr(
         backend=backend,
         tol=tol,
         product=product,
+        pivoting=pivoting,
     )
 
 
@@ -128,6 +135,7 @@ def factorize(
     backend: str | None = None,
     tol: float | None = None,
     product: Any = None,
+    pivoting: bool = False,
     progress: Progress | None = None,
 ) -> QRResult:
     """qr, which also reports the columns done and their total to `progress`."""
@@ -154,12 +162,13 @@ def factorize(
                 "intra": intra_name,
                 "block_size": s,
                 "mode": mode,
+                "pivoting": bool(pivoting),
                 "backend": backend_name,
                 "tol": tolerance,
             }
             kernels = kernels_for(backend_name, dtype)
             in_place = overwrite and X.dtype == dtype and X.flags.f_contiguous and X.flags.behaved
-            V = X if in_place else allocate(len(X), n, dtype)
+            V, original = (X, None) if in_place else (allocate(len(X), n, dtype), X)
             panel = panel_for(V, agreement.comm, kernels, B)
             panel.reserve(n, s)
             sizes = kernels.take(V, X)
@@ -179,10 +188,18 @@ def factorize(
             B.connect(agreement.comm, dtype)
 
         agreement.comm.stats.backend = kernels.name
-        exponents = orthogonalize(panel, sizes, agreement, s, method, INTRA[intra_name], progress=progress)
-        _, dependent = Span.empty(dtype).extended(panel.R, tolerance)
-        R = scaling.restored(panel.R, exponents)
-        if mode == "reduced":
-            panel.finish()
+        exponents = orthogonalize(
+            panel, sizes, agreement, s, method, INTRA[intra_name], progress=progress, original=original
+        )
+        R, permutation = scaling.restored(panel.R, exponents), None
+        if pivoting:
+            H, T, permutation, rank = pivoted(R, tolerance)
+            R, dependent = T.astype(dtype), sorted(permutation[rank:].tolist())
+            if mode == "reduced":
+                panel.combination(H, V)
+        else:
+            _, dependent = Span.empty(dtype).extended(panel.R, tolerance)
+            if mode == "reduced":
+                panel.finish()
     Q = V if mode == "reduced" else None
-    return QRResult(Q, R, n - len(dependent), dependent, method, s, agreement.comm.stats)
+    return QRResult(Q, R, n - len(dependent), dependent, method, s, agreement.comm.stats, permutation)
