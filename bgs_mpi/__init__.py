@@ -16,13 +16,16 @@ _MODULES = {
     "LaunchError": "errors",
     "LstsqResult": "least_squares",
     "Operator": "operators",
+    "POD": "pod",
     "QRResult": "factorize",
     "Reason": "krylov",
     "Recovery": "stats",
+    "SVDResult": "singular_values",
     "Stats": "stats",
     "arnoldi": "krylov.decomposition",
     "condition_number": "metrics",
     "gmres": "krylov",
+    "interpolation_rows": "interpolation",
     "local_rows": "comm.distribution",
     "loss_of_orthogonality": "metrics",
     "lstsq": "least_squares",
@@ -30,6 +33,7 @@ _MODULES = {
     "read": "io.scripts",
     "relative_residual": "metrics",
     "write": "io.scripts",
+    "svd": "singular_values",
 }
 
 if TYPE_CHECKING:
@@ -43,6 +47,7 @@ if TYPE_CHECKING:
     from bgs_mpi.errors import LaunchError as LaunchError
     from bgs_mpi.factorize import QRResult as QRResult
     from bgs_mpi.factorize import qr as qr
+    from bgs_mpi.interpolation import interpolation_rows as interpolation_rows
     from bgs_mpi.io.scripts import read as read
     from bgs_mpi.io.scripts import write as write
     from bgs_mpi.krylov import GMRESResult as GMRESResult
@@ -56,6 +61,9 @@ if TYPE_CHECKING:
     from bgs_mpi.metrics import loss_of_orthogonality as loss_of_orthogonality
     from bgs_mpi.metrics import relative_residual as relative_residual
     from bgs_mpi.operators import Operator as Operator
+    from bgs_mpi.pod import POD as POD
+    from bgs_mpi.singular_values import SVDResult as SVDResult
+    from bgs_mpi.singular_values import svd as svd
     from bgs_mpi.stats import Recovery as Recovery
     from bgs_mpi.stats import Stats as Stats
 else:

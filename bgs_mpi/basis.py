@@ -1,5 +1,6 @@
 """An orthonormal basis that grows a block at a time."""
 
+import os
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
@@ -12,6 +13,7 @@ from bgs_mpi.calls import arguments
 from bgs_mpi.calls.agreement import Agreement
 from bgs_mpi.calls.prologue import Clock, plain_numpy, public_call
 from bgs_mpi.errors import BreakdownError, Error, InputError
+from bgs_mpi.io import resuming
 from bgs_mpi.kernels import NARROW, kernels_for
 from bgs_mpi.methods import METHODS, checked_names
 from bgs_mpi.methods.intake import AMPLE_ROOM, TIGHT_ROOM, Intake
@@ -112,7 +114,7 @@ class Basis:
                 self._product.connect(self._comm, V.dtype)
                 self._comm.settle()
         self._comm.stats.backend = kernels.name
-        self._rows = agreement.rows
+        self._rows, self._method_name = agreement.rows, method
         # By the call and the kind of block. Making one takes as long as a step.
         self._agreements: dict[tuple[str, int, np.dtype], Agreement] = {}
         self._queries = Intake(V, lambda width: V.width * width, partial(_query_zeros, V), AMPLE_ROOM)
@@ -133,12 +135,8 @@ class Basis:
     def R(self) -> np.ndarray:
         """The finished columns' coefficients: upper triangular, or in echelon form once a column was dropped."""
         rows, columns = self._shape
-        exponents = np.zeros(self._V.tracked, np.intc)
-        for first, of_block in self._exponents.items():
-            if first < columns:
-                exponents[first : first + len(of_block)] = of_block
         with np.errstate(all="ignore"):
-            return scaling.restored(self._V.R[:rows, :columns], exponents[:columns])
+            return scaling.restored(self._V.R[:rows, :columns], self._column_exponents())
 
     @property
     def rank(self) -> int:
@@ -224,6 +222,73 @@ class Basis:
             if not np.isfinite(C).all():
                 raise InputError(f"the coefficients are too large for {V.dtype}")
         return C[:, 0] if np.ndim(block) == 1 else C
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Flush, and write a checkpoint. An earlier file of that name stays whole until the new one is.
+
+        Parameters
+        ----------
+        path : str or Path
+            In a folder that all ranks see.
+
+        Raises
+        ------
+        InputError
+            On every rank, if the file cannot be written.
+        """
+        with public_call("Basis.save", self._comm) as agreement:
+            path = resuming.agreed_path(path, agreement)
+            self._stream.flush()
+            self._publish()
+            state = {"method": self._method_name, "policy": self._policy, "tol": self._tol, "R": self._V.R}
+            state |= {"starts": self._V.starts, "exponents": self._column_exponents(), "dependent": self._dependent}
+            resuming.save(path, "Basis", state, self.Q, self._product, self._comm)
+
+    @classmethod
+    def load(
+        cls, path: str | os.PathLike[str], *, local_rows: int | None = None, product: Any = None, comm: Any = None
+    ) -> "Basis":
+        """Resume from a checkpoint, on any number of ranks.
+
+        Parameters
+        ----------
+        path : str or Path
+        local_rows : int, optional
+            How many rows this rank takes. By default as many as `product` has; or else as it had, on the same number
+            of ranks; or else its share of an even split.
+        product : optional
+            The one that it was saved with, in any form.
+        comm : mpi4py communicator, optional
+
+        Returns
+        -------
+        Basis
+
+        Raises
+        ------
+        InputError
+            On every rank, if the file is missing or damaged, or the rows or the product do not match it.
+        """
+        saved = resuming.Resumption(path, "Basis", local_rows, product, comm)
+        state = saved.state
+        options = {"method": state["method"], "dependent": state["policy"], "tol": state["tol"], "dtype": saved.dtype}
+        capacity = saved.columns + max(DEFAULT_CAPACITY, saved.columns // 4)
+        basis = cls(saved.local_rows, capacity=capacity, product=product, comm=saved.comm, **options)
+        with public_call("Basis.load", saved.comm):
+            saved.read(basis._V.vacant(saved.columns), basis._product)
+            basis._V.restore(state["R"], state["starts"])
+            basis._publish()
+        basis._dependent = state["dependent"].tolist()
+        if state["exponents"].any():
+            basis._exponents = {0: state["exponents"]}
+        return basis
+
+    def _column_exponents(self) -> np.ndarray:
+        columns, exponents = self._shape[1], np.zeros(self._V.tracked, np.intc)
+        for first, of_block in self._exponents.items():
+            if first < columns:
+                exponents[first : first + len(of_block)] = of_block
+        return exponents[:columns]
 
     def _reserve(self, columns: int, width: int) -> None:
         """One column more lets a later call reach its first sum, to say that it has no memory."""

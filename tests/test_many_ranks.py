@@ -46,6 +46,16 @@ def test_a_solve_whose_rows_reach_far_ranks(comm, step):
     assert np.linalg.norm(b - A @ whole(result.x, comm)) <= 1e-8 * np.linalg.norm(b)
 
 
+def test_modes_and_their_checkpoint(comm, tmp_path):
+    X, path = G(20, 3) @ G(3, 25), comm.bcast(tmp_path) / "pod"
+    pod = bgs.POD(len(mine(X, comm)))
+    pod.add(mine(X, comm))
+    pod.save(path)
+    U = bgs.POD.load(path).result().U
+    np.testing.assert_allclose(U, bgs.svd(mine(X, comm), modes=3).U, atol=1e-13)
+    assert np.linalg.cond(whole(U, comm)[bgs.interpolation_rows(U)]) < 3
+
+
 def test_an_error_on_the_last_rank(comm):
     X = G(2, 2) * (np.nan if comm.rank == comm.size - 1 else 1)
     assert f"rank {comm.size - 1}" in same_error(comm, bgs.InputError, lambda: bgs.qr(X))

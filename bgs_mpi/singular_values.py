@@ -1,0 +1,171 @@
+"""The SVD of a whole matrix: X = QR, R = H diag(s) Vh, and U = QH."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import ArrayLike
+
+from bgs_mpi.calls import arguments
+from bgs_mpi.calls.agreement import Agreement, allocate_together
+from bgs_mpi.calls.prologue import public_call
+from bgs_mpi.kernels import kernels_for
+from bgs_mpi.methods.whole import combine_lone_block, orthogonalize
+from bgs_mpi.modes import spectrum
+from bgs_mpi.operators import inner_product
+from bgs_mpi.panel import Panel, allocate, panel_for, scaling
+from bgs_mpi.stats import Stats
+
+SMALL_ORDER = 512
+
+
+@dataclass(frozen=True, eq=False)
+class SVDResult:
+    """X ≈ U diag(s) Vh. Unpacks as `U, s, Vh = result`."""
+
+    U: np.ndarray | None
+    """This rank's rows of the modes, in Fortran order. None with compute_u=False."""
+    s: np.ndarray
+    """Their singular values, largest first."""
+    Vh: np.ndarray | None
+    """The right singular vectors, as conjugated rows. None from POD."""
+    error: float
+    """‖X − UUᴴBX‖ / ‖X‖, in the Frobenius norm of the inner product B. From POD, an upper bound on it."""
+    stats: Stats
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.U, self.s, self.Vh))
+
+
+def svd(
+    X: ArrayLike,
+    *,
+    modes: int | None = None,
+    rtol: float = 0.0,
+    product: Any = None,
+    compute_u: bool = True,
+    overwrite: bool = False,
+    comm: Any = None,
+) -> SVDResult:
+    """The singular value decomposition of a matrix whose rows are spread over the ranks. Collective.
+
+    Singular values are right to about 1e-15 of the largest, and modes are orthonormal however small their values.
+    Their signs do not depend on how the rows are split or ordered.
+
+    Parameters
+    ----------
+    X : array_like
+        This rank's rows. If there are more columns than rows in all, every rank holds a copy of the whole matrix.
+    modes : int, optional
+        Return at most this many.
+    rtol : float
+        Return the fewest modes whose `error` is at most this. With 0, all of them.
+    product : optional
+        B in the inner product xᴴBy, in which the modes are orthonormal. As for `qr`.
+    compute_u : bool
+        False leaves U out, and saves a pass over the matrix.
+    overwrite : bool
+        Work in X, which saves a copy if it is in Fortran order.
+    comm : mpi4py communicator, optional
+        COMM_WORLD by default.
+
+    Returns
+    -------
+    SVDResult
+        With `U`, `s`, `Vh`, `error` and `stats`. It unpacks as the first three.
+
+    Raises
+    ------
+    InputError
+        If an argument is unusable on any rank, or ranks disagree on one.
+
+    Examples
+    --------
+    >>> import bgs_mpi as bgs
+    >>> X = bgs.gallery.geometric(1000, 13, kappa=1e12)
+    >>> U, s, Vh = bgs.svd(X, rtol=2e-4)
+    >>> len(s)
+    4
+    """
+    with public_call("svd", comm) as agreement:
+        with agreement:
+            rtol, modes = spectrum.checked_limits(rtol, modes)
+            X = arguments.as_matrix(X, "X")
+            dtype, n = arguments.working_dtype(X.dtype, "X"), X.shape[1]
+            B = inner_product(product, len(X), agreement)
+            dtype = B.promoted(dtype) if B else dtype
+            agreement.rows = len(X)
+            agreement.facts |= {
+                "the number of columns": n,
+                "dtype": dtype.type.__name__,
+                "modes": modes,
+                "rtol": rtol,
+                "compute_u": bool(compute_u),
+                "overwrite": bool(overwrite),
+            }
+            kernels = kernels_for("native", dtype)
+            in_place = overwrite and X.dtype == dtype and X.flags.f_contiguous and X.flags.behaved
+            V, original = (X, None) if in_place else (allocate(len(X), n, dtype), X)
+            panel = panel_for(V, agreement.comm, kernels, B)
+            # Whether X is wide is not known yet, and if it is, R may be far too large to hold.
+            if n <= max(len(X), SMALL_ORDER):
+                panel.reserve(n, n)
+            sizes = kernels.take(V, X)
+            arguments.require_finite(sizes, "X")
+            agreement.votes = scaling.votes(sizes)
+        agreement.reach()
+        if B:
+            B.connect(agreement.comm, dtype)
+        agreement.comm.stats.backend = kernels.name
+
+        if agreement.rows < n:
+            R, exponent = _factor_wide(panel, n, agreement.rows)
+        else:
+            R, exponent = _factor(panel, sizes, agreement, original)
+        H, s, Vh = spectrum.small_svd(R)
+        errors = spectrum.tails(s)
+        errors /= errors[0] or 1
+        count = spectrum.fewest_modes(errors, rtol or -1, modes)
+        phases = spectrum.phases(H[:, :count], R @ spectrum.sign_weights(0, n))
+        s = spectrum.restored_values(s[:count], exponent, dtype)
+        Vh = (Vh[:count] * phases.conj()[:, None]).astype(dtype)
+        U = None
+        if compute_u:
+            # A view of V would keep all its memory alive.
+            U = V[:, :count] if overwrite or 2 * count > n else allocate_together(len(V), count, dtype, agreement.comm)
+            combine_lone_block(panel, spectrum.polished(H[:, :count]) * phases, U)
+    return SVDResult(U, s, Vh, float(errors[count]), agreement.comm.stats)
+
+
+def _factor(
+    V: Panel, sizes: np.ndarray, agreement: Agreement, original: np.ndarray | None = None
+) -> tuple[np.ndarray, int]:
+    """Make Q of the panel's vacant columns X. Returns R and the exponent for which X = 2**exponent · QR."""
+    exponents = orthogonalize(V, sizes, agreement, max(len(sizes), 1), original=original, may_shrink=True)
+    # In units of the longest column, nothing overflows, and only what is negligible underflows.
+    exponent = int(max(exponents[V.R.any(axis=0)], default=0))
+    return scaling.scale(spectrum.in_double(V.R), exponents - exponent), exponent
+
+
+def _factor_wide(V: Panel, n: int, m: int) -> tuple[np.ndarray, int]:
+    """The same with more columns than rows. Every rank finds X = LZᴴ for itself, and then the square L is factored."""
+    comm, X = V.comm, V.vacant(n)
+    first = sum(comm.allgather(len(X))[: comm.rank])
+    whole = allocate_together(n, m, np.result_type(X, np.float64), comm).T
+    if m == 0:
+        return whole, 0
+    whole[...] = 0
+    whole[first : first + len(X)] = X
+    parts = comm.sum(whole).view(np.float64)
+    exponent = math.frexp(max(parts.max(), -parts.min()))[1]
+    with Agreement(comm) as agreement:
+        scaling.scale(whole, -exponent)
+        Z, T = scipy.linalg.qr(whole.T, mode="economic", overwrite_a=True, check_finite=False)
+        sizes = V.kernels.take(X[:, :m], T.T[first : first + len(X)].astype(X.dtype))
+        agreement.rows, agreement.votes = len(X), scaling.votes(sizes)
+    agreement.reach()
+    R, further = _factor(V, sizes, agreement)
+    return R @ Z.T, exponent + further
