@@ -11,11 +11,11 @@ import sys
 from collections.abc import Sequence
 
 from bgs_mpi import __version__
-from bgs_mpi.cli import ending, info, lstsq, qr, solve, stability
+from bgs_mpi.cli import ending, info, lstsq, qr, solve, stability, svd
 from bgs_mpi.comm import Communicator, launch
 from bgs_mpi.errors import BreakdownError, Error, InputError, LaunchError
 
-SUBCOMMANDS = (qr, lstsq, solve, stability, info)
+SUBCOMMANDS = (qr, svd, lstsq, solve, stability, info)
 
 EPILOG = """\
 examples:
