@@ -120,6 +120,11 @@ def world() -> Any:
     )
 
 
+def alone() -> Any:
+    """The `comm` for work that this process does by itself."""
+    return None if _independent() or mpi() is None else mpi().COMM_SELF
+
+
 def resolved(comm: Any) -> Any:
     """The mpi4py communicator that a caller's `comm` stands for, or None for a process alone without MPI."""
     if comm is None:
