@@ -123,7 +123,7 @@ BENCH = PETSC_DIR=$(or $(PETSC_DIR),$(wildcard /usr/lib/petscdir/*/*-real)) \
 build/bench-venv/installed: $(BUILD_INPUTS)
 	@test -d /usr/lib/slepcdir || { echo 'First: apt-get install python3-venv python3-slepc4py libopenblas0 libopenmpi-dev'; exit 1; }
 	/usr/bin/python3 -m venv --system-site-packages build/bench-venv
-	$(BENCH_BIN)/pip install --quiet --editable . 'numpy==1.26.*' 'scipy>=1.13' meshpy scikit-fem
+	$(BENCH_BIN)/pip install --quiet --editable . 'numpy==1.26.*' 'scipy>=1.13' meshpy pymor scikit-fem
 	touch $@
 
 bench: build/bench-venv/installed

@@ -13,13 +13,15 @@ from speed.race import COMM, Contender
 
 
 class SlepcBasis:
-    """One BV for all SLEPc contenders on a matrix."""
+    """One BV for all SLEPc contenders on a matrix. B is this rank's rows of the inner product's matrix, if any."""
 
-    def __init__(self, X: np.ndarray) -> None:
-        self._X, self._n = X, X.shape[1]
+    def __init__(self, X: np.ndarray, B: Any = None) -> None:
+        self._X, self._n, self._B = X, X.shape[1], B
         self._bv = SLEPc.BV().create(COMM)
         self._bv.setSizes((len(X), PETSc.DECIDE), self._n)
         self._bv.setFromOptions()
+        if B is not None:
+            self._bv.setMatrix(matrix(B), False)
         self._R = PETSc.Mat().createDense([self._n, self._n], comm=PETSc.COMM_SELF).setUp()
 
     @contextmanager
@@ -35,7 +37,7 @@ class SlepcBasis:
 
     def _loss(self) -> float:
         with self._entries() as entries:
-            return bgs.loss_of_orthogonality(entries)
+            return bgs.loss_of_orthogonality(entries, product=self._B)
 
     def contender(self, kind: str, s: int | None) -> Contender:
         """GS refines by itself, and CHOL runs twice. The product of its two R factors is not even timed."""
