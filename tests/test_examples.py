@@ -9,14 +9,14 @@ PYTHON_BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def output_of(example):
-    job = run_python(ROOT / "examples" / example, ranks=2)
+def output_of(example, *arguments):
+    job = run_python(ROOT / "examples" / example, *arguments, ranks=2)
     assert (job.returncode, job.stderr) == (0, "")
     return job.stdout.splitlines()
 
 
-def figures_of(example):
-    return {name: float(value) for name, value in (line.split(": ") for line in output_of(example))}
+def figures_of(example, *arguments):
+    return {name: float(value) for name, value in (line.split(": ") for line in output_of(example, *arguments))}
 
 
 def test_four_methods():
@@ -34,6 +34,16 @@ def test_reduced_basis():
     assert figures["basis vectors"] < 40
     assert figures["loss of orthogonality"] < 1e-14
     assert figures["error on an unseen snapshot"] < 1e-7
+
+
+def test_thermal_modes(tmp_path):
+    pytest.importorskip("skfem")
+    figures = figures_of("thermal_modes.py", tmp_path / "modes.png")
+    assert figures["modes"] < 50
+    assert figures["bound on the snapshots' error"] <= 1e-6
+    assert figures["loss of orthogonality"] < 1e-14
+    assert figures["error of the reduced solve"] < 3e-5
+    assert (tmp_path / "modes.png").stat().st_size > 10_000
 
 
 def test_convection_diffusion():
