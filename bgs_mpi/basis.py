@@ -27,6 +27,9 @@ from bgs_mpi.stats import Stats
 
 DEFAULT_CAPACITY = 32
 UNGUARDED = nullcontext()
+# A run is the kind of block that needs no more checks, its width, its agreement, and the last column of R that such a
+# block can start at before something has to grow.
+NO_RUN: tuple[object, int, Any, int] = (None, 0, None, 0)
 
 
 def _query_zeros(V: Panel) -> None:
@@ -117,11 +120,13 @@ class Basis:
         self._rows, self._method_name = agreement.rows, method
         # By the call and the kind of block. Making one takes as long as a step.
         self._agreements: dict[tuple[str, int, np.dtype], Agreement] = {}
+        self._run = NO_RUN
         self._queries = Intake(V, lambda width: V.width * width, partial(_query_zeros, V), AMPLE_ROOM)
         # What the attributes show. Only a call that succeeds moves these on.
         self._shape = (0, 0)
         self._exponents: dict[int, np.ndarray] = {}  # of the blocks that were scaled, by their first column
-        self._span: Span | None = None  # until a column is in doubt, the span is all of Q's
+        self._span = Span.empty(V.dtype)  # of the first columns, that have been judged
+        self._judged = 0
         self._dependent: list[int] = []
 
     @property
@@ -141,11 +146,17 @@ class Basis:
     @property
     def rank(self) -> int:
         """How many of the finished columns were independent."""
-        return self._shape[1] - len(self._dependent)
+        return self._shape[1] - len(self.dependent)
 
     @property
     def dependent(self) -> list[int]:
         """Which of the finished columns, counted over all blocks, were dependent."""
+        rows, columns = self._shape
+        if self._policy == "replace" and columns > self._judged:
+            with plain_numpy():
+                self._span, dependent = self._span.extended(self._V.R[:rows, self._judged : columns], self._tol)
+            self._dependent += [self._judged + j for j in dependent]
+            self._judged = columns
         return list(self._dependent)
 
     @property
@@ -174,7 +185,9 @@ class Basis:
         with self._clock:
             first = self._V.tracked
             self._add(block, "append")
-            return self._last_columns_of_R(first, self._exponents.get(first))
+            if first == self._V.tracked:
+                return np.zeros((self._V.width, 0), self._V.dtype)
+            return self._last_columns_of_R(self._exponents.get(first))
 
     def push(self, block: ArrayLike) -> None:
         """Add a block in one synchronization. The next push, append or flush finishes it. Otherwise as `append`."""
@@ -241,7 +254,7 @@ class Basis:
             self._stream.flush()
             self._publish()
             state = {"method": self._method_name, "policy": self._policy, "tol": self._tol, "R": self._V.R}
-            state |= {"starts": self._V.starts, "exponents": self._column_exponents(), "dependent": self._dependent}
+            state |= {"starts": self._V.starts, "exponents": self._column_exponents(), "dependent": self.dependent}
             resuming.save(path, "Basis", state, self.Q, self._product, self._comm)
 
     @classmethod
@@ -278,7 +291,7 @@ class Basis:
             saved.read(basis._V.vacant(saved.columns), basis._product)
             basis._V.restore(state["R"], state["starts"])
             basis._publish()
-        basis._dependent = state["dependent"].tolist()
+        basis._dependent = [] if basis._policy == "replace" else state["dependent"].tolist()  # else R shows them
         if state["exponents"].any():
             basis._exponents = {0: state["exponents"]}
         return basis
@@ -301,35 +314,47 @@ class Basis:
         routine = method.guards_numpy and self._product is None and width + len(method.pending) <= NARROW
         return UNGUARDED if routine else plain_numpy()
 
-    def _add(self, block: ArrayLike, call: str) -> None:
-        V, stream = self._V, self._stream
-        start, first = V.width, V.tracked
-        columns, agreement = self._checked(block, call)
-        width = columns.shape[1]
+    def _add(self, block: Any, call: str) -> None:
+        kind, width, agreement, until = self._run
+        if type(block) is np.ndarray and (call, block.shape, block.dtype) == kind and self._V.tracked <= until:
+            self._step(block, call, agreement, self._additions.steady_room(width))
+            return
+        self._run, (columns, agreement) = NO_RUN, self._checked(block, call)
+        V, width = self._V, columns.shape[1]
         room = self._additions.room_for(width, agreement)
         with self._guard(width):
             if not width:
-                stream.flush()
+                self._stream.flush()
                 self._publish()
                 return
-            exponents = stream.push(columns, agreement, "the block", room)
-            self._additions.accept(width, agreement, V.blocks - 1)
-            try:
-                # A block that may have to be dropped or refused cannot wait: a later one would build on it.
-                if call == "append" or (self._policy != "replace" and not stream.is_surely_independent(self._tol)):
+            self._step(columns, call, agreement, room)
+        self._additions.accept(width, agreement, V.blocks - 1)
+        if width == self._additions.steady and self._guard(width) is UNGUARDED and type(block) is np.ndarray:
+            spare = min(V.reserved() - 1, self._rows - V.width)
+            self._run = ((call, block.shape, block.dtype), width, agreement, V.tracked + spare - width)
+
+    def _step(self, block: np.ndarray, call: str, agreement: Agreement, room: int | None) -> None:
+        V, stream = self._V, self._stream
+        start, first = V.width, V.tracked
+        exponents = stream.push(block, agreement, "the block", room)
+        try:
+            if self._policy == "replace":
+                if call == "append":
                     stream.flush()
-                if exponents is not None:
-                    self._last_columns_of_R(first, exponents)  # refuses an R that overflows
-                if self._policy != "replace" and not stream.method.pending:
-                    self._drop_or_refuse(start, first)
-            except Error:
-                stream.rewind(start, first)
-                raise
+            # A block that may have to be dropped or refused cannot wait: a later one would build on it.
+            elif call == "append" or not stream.is_surely_independent(self._tol):
+                stream.flush()
+                self._drop_or_refuse(start, first)
             if exponents is not None:
+                self._last_columns_of_R(exponents)  # refuses an R that overflows
                 self._exponents[first] = exponents
             elif first in self._exponents:  # of a block that broke down after it was pushed
                 del self._exponents[first]
-            self._publish()
+        except Error:
+            stream.rewind(start, first)
+            self._dependent = [j for j in self._dependent if j < first]
+            raise
+        self._publish()
 
     def _checked(self, block: ArrayLike, call: str) -> tuple[np.ndarray, Agreement]:
         """If the block is unusable, the agreement says so, and it comes back with no columns."""
@@ -365,11 +390,11 @@ class Basis:
         }
         return agreement
 
-    def _last_columns_of_R(self, first: int, exponents: np.ndarray | None) -> np.ndarray:
-        if exponents is None or first == self._V.tracked:
-            return self._V.R[:, first:].copy()
+    def _last_columns_of_R(self, exponents: np.ndarray | None) -> np.ndarray:
+        if exponents is None:
+            return self._V.last_columns_of_R().copy()
         with np.errstate(all="ignore"):
-            return scaling.restored(self._V.R[:, first:], exponents)
+            return scaling.restored(self._V.last_columns_of_R(), exponents)
 
     def _drop_or_refuse(self, start: int, first: int) -> None:
         """For the dependent columns of the last block, which is finished and starts at these columns of V and R."""
@@ -385,13 +410,5 @@ class Basis:
         self._dependent += [first + j for j in dependent]
 
     def _publish(self) -> None:
-        """Show the columns that were finished since the last call. With "replace", find their dependent ones first."""
-        V, pending, judged = self._V, self._stream.method.pending, self._shape[1]
-        rows, columns = (pending.start, V.origin(pending)) if pending else (V.width, V.tracked)
-        if self._policy == "replace" and columns > judged:
-            new = V.R[:rows, judged:columns]
-            if self._span is not None or not V.working.least_novelty(new) > self._tol:
-                with plain_numpy():
-                    self._span, dependent = (self._span or Span.whole(judged, V.dtype)).extended(new, self._tol)
-                self._dependent += [judged + j for j in dependent]
-        self._shape = (rows, columns)
+        waiting = len(self._stream.method.pending)
+        self._shape = (self._V.width - waiting, self._V.tracked - waiting)

@@ -198,7 +198,8 @@ def factorize(
             if mode == "reduced":
                 panel.combination(H, V)
         else:
-            _, dependent = Span.empty(dtype).extended(panel.R, tolerance)
+            plain = panel.working.least_novelty(panel.R) > tolerance
+            dependent = [] if plain else Span.empty(dtype).extended(panel.R, tolerance)[1]
             if mode == "reduced":
                 panel.finish()
     Q = V if mode == "reduced" else None

@@ -56,7 +56,7 @@ def store_of(kernels, V, R=None):
 def sweep(kernels, V, updates, left=NOTHING, right=NOTHING, extended=0):
     store, message = store_of(kernels, V), np.empty(4 * len(left) * len(right))
     for update in updates:
-        store.queue(*update, NOTHING)
+        store.queue(*update, 0, 0)
     store.sweep(left, right, extended, message)
     return (kernels.extended if extended else kernels.working).matrix(message, len(left), len(right))
 
@@ -168,7 +168,7 @@ def test_small_operations_have_the_same_bits_on_every_instruction_set(dtype):
     for isa in runnable_instruction_sets():
         kernels, R = NativeKernels(X.dtype, isa), A.copy()
         F, wide = kernels.working.pythagorean(A, 0), kernels.extended.pythagorean(kernels.extended.widened(A), 0)
-        store_of(kernels, X[:0], R).queue(range(19), NOTHING, F, False, range(19))
+        store_of(kernels, X[:0], R).queue(range(19), NOTHING, F, False, 0, 19)
         np.testing.assert_allclose(R, F @ A, rtol=0, atol=1e4 * np.finfo(dtype).eps)
         results.add((R.tobytes(), wide.tobytes(), kernels.working.squared_condition(F)))
     assert len(results) == 1

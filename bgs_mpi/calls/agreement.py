@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bgs_mpi.comm import Communicator
+from bgs_mpi.comm import HEADER, Communicator
 from bgs_mpi.errors import Error, InputError
 from bgs_mpi.panel import allocate, scaling
 
@@ -16,12 +16,11 @@ PIECES, PIECE_BITS = 3, 11
 ROWS, PROBLEMS, FINGERPRINT, SQUARES, VOTES = 0, 1, 2, 2 + PIECES, 2 + 2 * PIECES
 
 
+NO_HEADER = np.zeros(0)
+
+
 class ScalingNeeded(Exception):
     """Raised on all ranks by the sum on which an agreement rode: that sum was of no use."""
-
-
-class Agreed(Exception):
-    """Raised on all ranks by the sum on which an agreement rode, if that was all it was for."""
 
 
 class Agreement:
@@ -40,11 +39,11 @@ class Agreement:
         """Local at first, and global once settled."""
         self.least_rows = 0
         self.votes = scaling.ORDINARY
-        self.needs_scaling = self.settled = self.outgrown = self._riding = self._stopping = False
+        self.needs_scaling = self.settled = False
+        # As a rider
         self.room: int | None = None
-        # This rank's header while all is well, and the sum of such headers.
-        self._usual: np.ndarray | None = None
-        self._usual_totals = b""
+        self.header = self._usual = NO_HEADER
+        self.outgrown, self.usual_totals = False, b""
 
     def __enter__(self) -> "Agreement":
         return self
@@ -66,26 +65,17 @@ class Agreement:
             error.__cause__ = cause
         self.problem = self.problem or error
 
-    @property
-    def header(self) -> np.ndarray:
-        if self.problem is not None or self.votes is not scaling.ORDINARY:
-            return self._header()
-        if self._usual is None:
-            self._usual = self._header()
-            self._usual_totals = b"" if self.rows or self.least_rows else (self.comm.size * self._usual).tobytes()
-        return self._usual
-
     def _header(self) -> np.ndarray:
         digest = zlib.crc32(repr(self.facts).encode())
         pieces = [digest >> (PIECE_BITS * i) & (2**PIECE_BITS - 1) for i in range(PIECES)]
-        header = np.empty(VOTES + scaling.VOTES)
+        header = np.empty(HEADER)
         header[:VOTES] = [self.rows, self.problem is not None, *pieces, *(piece**2 for piece in pieces)]
         header[VOTES:] = self.votes
         return header
 
     def reach(self) -> None:
         """Spend one synchronization on agreeing."""
-        self.settle(self.comm.sum(self._header()))
+        self._judge(self.comm.sum(self._header()))
 
     def skip(self) -> None:
         """Take the caller's word that the other ranks are as this one."""
@@ -97,10 +87,16 @@ class Agreement:
         problem, self.problem = self.problem, None
         return problem
 
-    def ride(self, room: int | None = None, stop: bool = False) -> None:
+    def ride(self, room: int | None = None) -> None:
         """Agree with the next sum. If ranks may disagree on its length, all must give the same room."""
-        self._stopping = stop
-        self.comm.rider, self.room, self._riding, self.outgrown = self, room, True, False
+        self.comm.rider, self.room = self, room
+        if self.problem is not None or self.votes is not scaling.ORDINARY:
+            self.header = self._header()
+            return
+        if self._usual is NO_HEADER:
+            self._usual = self._header()
+            self.usual_totals = b"" if self.rows or self.least_rows else (self.comm.size * self._usual).tobytes()
+        self.header = self._usual
 
     def scale(self, V: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """If the votes ask for it, spend a synchronization on scaling V. Returns the exponents taken out."""
@@ -111,11 +107,9 @@ class Agreement:
         return exponents
 
     def settle(self, totals: np.ndarray) -> None:
-        self.settled, self.needs_scaling = True, False
-        if totals.tobytes() != self._usual_totals:
-            self._judge(totals)
-        if self._stopping:
-            raise Agreed
+        self._judge(totals)
+        if self.needs_scaling:
+            raise ScalingNeeded
 
     def _judge(self, totals: np.ndarray) -> None:
         sums = [int(total) for total in totals[:VOTES].tolist()]
@@ -130,9 +124,7 @@ class Agreement:
                 f"the matrix has {self.least_rows} columns but only {self.rows} rows in all; "
                 "it needs at least as many rows as columns"
             )
-        self.needs_scaling = scaling.is_needed(totals[VOTES:])
-        if self.needs_scaling and self._riding:
-            raise ScalingNeeded
+        self.settled, self.needs_scaling = True, scaling.is_needed(totals[VOTES:])
 
 
 def allocate_together(rows: int, columns: int, dtype: np.dtype, comm: Communicator) -> np.ndarray:

@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
+from bgs_mpi.comm import HEADER
 from bgs_mpi.errors import InputError
 
 # Odd, and larger than the register blocks of a BLAS, so that its main loops and its edge cases both run.
@@ -65,10 +66,10 @@ def checksum(A: np.ndarray) -> str:
 
 
 class Witness:
-    """A rider that compares a matrix between ranks, as it stands at each sum. It adds three numbers to the message."""
+    """A rider that compares a matrix between ranks, as it stands at each sum. It adds a header to the message."""
 
     room: int | None = None
-    outgrown = False
+    outgrown, usual_totals = False, b""
     # The square of a piece of the checksum, summed over a million ranks, is still exact.
     PIECE = 2**16
 
@@ -78,10 +79,10 @@ class Witness:
     @property
     def header(self) -> np.ndarray:
         high, low = divmod(zlib.crc32(self._matrix().tobytes()), self.PIECE)
-        return np.array((high, low, high**2 + low**2), np.float64)
+        return np.array((high, low, high**2 + low**2, *[0] * (HEADER - 3)), np.float64)
 
     def settle(self, totals: np.ndarray) -> None:
-        high, low, squares = map(int, totals.tolist())
+        high, low, squares = map(int, totals[:3].tolist())
         if high**2 + low**2 != self._ranks * squares:  # the variance is not zero
             raise InputError(
                 "ranks computed different bits for R, so their rows of Q would not fit together. Either their BLAS "

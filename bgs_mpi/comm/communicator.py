@@ -14,7 +14,8 @@ from bgs_mpi.stats import Recovery, Stats
 T = TypeVar("T")
 Split = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
-LONGEST_HEADER = 20
+HEADER = 17
+"""The numbers in a rider's header."""
 KEPT_RECOVERIES = 500
 
 
@@ -25,6 +26,9 @@ class Rider(Protocol):
     """If ranks may disagree on the length of that sum: the length, in real numbers, to which all pad it."""
     outgrown: bool
     """Set if the sum was longer than that, and so had to follow in a message of its own."""
+
+    usual_totals: bytes
+    """A sum of headers that needs no settling, or empty."""
 
     @property
     def header(self) -> np.ndarray: ...
@@ -45,9 +49,20 @@ class Communicator:
         self.witness: Rider | None = None
         """Rides on every sum that has no rider, and never gets a message of its own."""
         self._in_place = None if self.raw is None else mpi().IN_PLACE
-        # Room for a rider's header, in double-double if need be, and then the payload.
-        self._message = np.zeros(2 * LONGEST_HEADER)
-        self._payload = self._message[2 * LONGEST_HEADER :]
+        self._lay_out(np.zeros(2 * HEADER))
+
+    def _lay_out(self, message: np.ndarray) -> None:
+        """A message has room for a header, in double-double if need be, and then the payload."""
+        self._message, self._headed, self._header = message, message[HEADER:], message[HEADER : 2 * HEADER]
+        self.payload = message[2 * HEADER :]
+        """Where to put the next sum_payload. Its memory is used again and again."""
+
+    def reserve(self, length: int) -> None:
+        """Make the payload at least that many doubles long."""
+        if length > len(self.payload):
+            message = np.zeros(2 * HEADER + max(length, 2 * len(self.payload)))
+            message[: len(self._message)] = self._message
+            self._lay_out(message)
 
     def record_recovery(self, block: int, reason: str) -> None:
         """Note why a block took a reduction beyond the usual ones. A stream may go on for ever, so old notes go."""
@@ -80,15 +95,6 @@ class Communicator:
         self._count(started, reals.nbytes)
         return reals
 
-    def payload(self, length: int) -> np.ndarray:
-        """Where to put the next sum_payload: at least that many doubles, in memory that is used again and again."""
-        if self.rider is not None and self.rider.room is not None:
-            length = max(length, 2 * self.rider.room)
-        if length > len(self._payload):
-            self._message = np.zeros(2 * LONGEST_HEADER + max(length, 2 * len(self._payload)))
-            self._payload = self._message[2 * LONGEST_HEADER :]
-        return self._payload
-
     def sum_payload(self, length: int, adder: int | None = None) -> None:
         """Sum the first doubles of the payload over all ranks, in place, in one Allreduce.
 
@@ -96,25 +102,34 @@ class Communicator:
         """
         rider = self.rider or self.witness
         if rider is None:
-            self._sum(self._payload[:length], adder)
+            self._sum(self.payload[:length], adder)
             return
-        self.rider, header, limbs = None, rider.header, 1 if adder is None else 2
-        ahead, room = limbs * len(header), length if rider.room is None else limbs * rider.room
-        rider.outgrown = length > room
-        if rider.outgrown:
+        self.rider = None
+        if adder is not None or rider.room not in (None, length):
+            self._sum_padded(rider, length, adder)
+            return
+        self._header[...] = rider.header
+        self._sum(self._headed[: HEADER + length], None)
+        if self._header.tobytes() != rider.usual_totals:
+            rider.settle(self._header)
+
+    def _sum_padded(self, rider: Rider, length: int, adder: int | None) -> None:
+        limbs = 1 if adder is None else 2
+        ahead, room = limbs * HEADER, length if rider.room is None else limbs * rider.room
+        if length > room:
             message = np.zeros(ahead + room)
         else:
-            message = self._message[2 * LONGEST_HEADER - ahead : 2 * LONGEST_HEADER + room]
-            if length < room:
-                message[ahead + length :] = 0
-            if limbs == 2:
-                message[:ahead] = 0
+            self.reserve(room)
+            message = self._message[2 * HEADER - ahead : 2 * HEADER + room]
+            message[:ahead] = message[ahead + length :] = 0
         totals = message[:ahead:limbs]
-        totals[...] = header
+        totals[...] = rider.header
         self._sum(message, adder)
-        rider.settle(totals)
+        if totals.tobytes() != rider.usual_totals:
+            rider.settle(totals)
         if length > room:
-            self._sum(self._payload[:length], adder)
+            rider.outgrown = True
+            self._sum(self.payload[:length], adder)
 
     def sum(self, values: np.ndarray, adder: int | None = None) -> np.ndarray:
         """The same for a contiguous array of the caller's."""
@@ -123,10 +138,10 @@ class Communicator:
         if self.rider is None and self.witness is None:
             self._sum(reals, adder)
         else:
-            payload = self.payload(reals.size)[: reals.size]
-            payload[...] = reals
+            self.reserve(reals.size)
+            self.payload[: reals.size] = reals
             self.sum_payload(reals.size, adder)
-            reals[...] = payload
+            reals[...] = self.payload[: reals.size]
         return values
 
     def settle(self) -> None:

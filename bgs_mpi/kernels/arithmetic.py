@@ -128,6 +128,21 @@ class Hardware:
         rows, s = M.shape
         return squared_size(M) - 2 * float(M.trace(s - rows).real) + s
 
+    def sound_factor(
+        self, M: np.ndarray, k: int, s: int, most_distance: float, most_condition: float, memory: np.ndarray
+    ) -> np.ndarray | None:
+        """pythagorean(M, k) for a square [[Ω, Y], [Yᴴ, G]], where Ω has s columns, or None unless two tests pass.
+
+        They bound the squared_distance of [W; Ω], and the squared_condition of the result's further columns.
+        """
+        F = self.pythagorean(M, k, memory) if self.squared_distance(M[: k + s, :s]) <= most_distance else None
+        return F if F is not None and (F.shape[1] == s or self.squared_condition(F[:, s:]) < most_condition) else None
+
+    def has_spectrum_within(self, gram: np.ndarray, least: float, most: float) -> bool:
+        """Whether the eigenvalues of a Gram matrix, scaled to a unit diagonal, lie between these."""
+        diagonal = np.diag(gram.diagonal())
+        return all(self.pythagorean(A, 0) is not None for A in (gram - least * diagonal, most * diagonal - gram))
+
     def least_novelty(self, R: np.ndarray) -> float:
         """For the last columns of a triangular factor: the least share of a column's norm that is on the diagonal."""
         shares = np.abs(R.diagonal(R.shape[1] - len(R))) / np.sqrt(squared_norms(R))

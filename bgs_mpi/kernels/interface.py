@@ -1,5 +1,6 @@
 """What the panel asks of a backend."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -16,12 +17,23 @@ class Store(Protocol):
     def reserve(self, columns: int, width: int) -> None:
         """Allocate now what sweeps over that many columns need, with updates and products of that width."""
 
-    def queue(self, target: range, against: range, F: Matrix, extended: bool, live: range) -> None:
+    @property
+    def load(self) -> Callable[[np.ndarray, int, float, float], int]:
+        """(X, start, least, most): copy X, of V's type, to V from that column on, and return its width.
+
+        That is if the backend can do it quickly, and the largest entry of each column is within the bounds. Else 0.
+        """
+
+    @property
+    def follow(self) -> Callable[[int, int, int], int]:
+        """(row, count, column): put that many ones on a diagonal of R from there. Returns 0 if R is too small."""
+
+    def queue(self, target: range, against: range, F: Matrix, extended: bool, first: int, last: int) -> None:
         """V[:, target] ← (V[:, target] − V[:, against] C) T⁻¹, where F is [C; T], or just C if T is the identity.
 
         With a T, `against` is empty or ends where `target` starts. With `extended`, F and the arithmetic are in u²;
-        without, an F in u² is rounded. The columns `live` of R change at once, to the same bits on every rank, so that
-        VR stays as it was.
+        without, an F in u² is rounded. The columns first:last of R change at once, to the same bits on every rank, so
+        that VR stays as it was.
         """
 
     def finish(self) -> None:

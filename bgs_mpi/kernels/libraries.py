@@ -94,4 +94,9 @@ def function_address(library: ctypes.CDLL, name: str) -> int:
 
 def address(array: np.ndarray) -> int:
     """Where an array's data starts."""
-    return int(array.__array_interface__["data"][0])
+    return _identity()(array)
+
+
+@functools.cache
+def _identity() -> Any:
+    return function(load("bridge"), "identity", "p", returns="n")

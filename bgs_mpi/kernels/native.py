@@ -1,6 +1,7 @@
 """The C kernels. Each operation of a routine step is one call, on memory that is kept from step to step."""
 
 import ctypes
+from functools import partial
 
 import numpy as np
 
@@ -18,8 +19,8 @@ NOTHING = range(0)
 class _Fields(ctypes.Structure):
     """The Store of c/store.h."""
 
-    NAMES = ("panel", "rows", "stride", "parts", "R", "R_stride", "queue", "work", "queue_room", "work_room", "queued")
-    _fields_ = tuple((name, ctypes.c_int64) for name in NAMES)
+    NAMES = "panel rows stride parts R R_stride queue work queue_room work_room queued columns R_rows R_columns"
+    _fields_ = tuple((name, ctypes.c_int64) for name in NAMES.split())
 
 
 class NativeKernels:
@@ -30,8 +31,10 @@ class NativeKernels:
         self.isa, self.parts = isa, 2 if dtype.kind == "c" else 1
         double = load(f"{isa}_double")
         library = double if dtype == wide else load(f"{isa}_single")
-        self.enqueue = function(library, "enqueue", "nnrranr", returns="n")
+        self.enqueue = function(library, "enqueue", "nnrrannn", returns="n")
         self.sweep = function(library, "sweep", "nrrnppn", returns="n")
+        self.load = function(library, "load_block", "nandd", returns="n")
+        self.follow = function(library, "follow", "nnnn", returns="n")
         self.most_work = function(library, "most_work", "nnn", returns="n")
         self._take = function(library, "take_columns", "panp")
         self._squared_norms = function(library, "squared_norms_extended", "anp")
@@ -68,6 +71,7 @@ class NativeStore:
         self._enqueue, self._sweep = kernels.enqueue, kernels.sweep
         self._fields = _Fields(parts=kernels.parts)
         self._address = ctypes.addressof(self._fields)
+        self.load, self.follow = partial(kernels.load, self._address), partial(kernels.follow, self._address)
         self._V = self._R = np.empty((0, 0))
         self._queue = self._work = np.empty(0, np.uint8)
 
@@ -75,6 +79,7 @@ class NativeStore:
         self._V, self._R, fields, size = V, R, self._fields, self._kernels.real.itemsize
         fields.panel, fields.rows, fields.R, fields.R_stride = address(V), len(V), address(R), R.strides[0] // size
         fields.stride = V.strides[1] // size if V.shape[1] > 1 else len(V) * fields.parts
+        fields.columns, (fields.R_rows, fields.R_columns) = V.shape[1], R.shape
 
     def reserve(self, columns: int, width: int) -> None:
         self._grow_queue(8 * (columns + width) * width * self._kernels.parts**2 + 256)
@@ -91,13 +96,20 @@ class NativeStore:
             self._work = np.empty(max(size, 2 * len(self._work)), np.uint8)
             self._fields.work, self._fields.work_room = address(self._work), len(self._work)
 
-    def queue(self, target: range, against: range, F: Matrix, extended: bool, live: range) -> None:
-        kind, numbers = SOLVE_EXTENDED if extended else SOLVE, self._formats[F.ndim, F.itemsize]
-        wide = len(target) > NARROW
-        while needed := self._enqueue(self._address, kind, target, against, F, numbers, NOTHING if wide else live):
+    def queue(self, target: range, against: range, F: Matrix, extended: bool, first: int, last: int) -> None:
+        numbers = self._formats[F.ndim, F.itemsize]
+        if first < last and len(target) > NARROW:
+            self.queue(target, against, F, extended, 0, 0)
+            mirror(
+                self._R,
+                target,
+                against,
+                F if numbers == REALS else self._kernels.extended.rounded(F),
+                range(first, last),
+            )
+            return
+        while needed := self._enqueue(self._address, SOLVE + extended, target, against, F, numbers, first, last):
             self._grow_queue(needed)
-        if wide:
-            mirror(self._R, target, against, F if numbers == REALS else self._kernels.extended.rounded(F), live)
 
     def finish(self) -> None:
         if self._fields.queued:
@@ -118,7 +130,7 @@ class NativeStore:
                 raise ValueError("a combination goes to a matrix in Fortran order that is like the panel")
             annex, target = target, range(split, split + C.shape[1])
         C = C.astype(self._V.dtype, copy=False)
-        while needed := self._enqueue(self._address, COMBINE, target, source, C, REALS, NOTHING):
+        while needed := self._enqueue(self._address, COMBINE, target, source, C, REALS, 0, 0):
             self._grow_queue(needed)
         self._run(NOTHING, NOTHING, None, annex, split)
 

@@ -41,6 +41,8 @@ class NativeHardware(Hardware):
         self._pythagorean = function(library, "pythagorean", "pandn", returns="n")
         self._squared_condition = function(library, "squared_condition", "an", returns="d")
         self._squared_distance = function(library, "squared_distance", "an", returns="d")
+        self._sound_factor = function(library, "sound_factor", "panndddn", returns="n")
+        self._has_spectrum_within = function(library, "has_spectrum_within", "adddn", returns="n")
         self._least_novelty = function(library, "least_novelty", "an", returns="d")
 
     def matrix(self, message: np.ndarray, rows: int, columns: int) -> np.ndarray:
@@ -63,5 +65,22 @@ class NativeHardware(Hardware):
     def squared_distance(self, M: np.ndarray) -> float:
         return self._squared_distance(M, self._parts)
 
+    def sound_factor(
+        self, M: np.ndarray, k: int, s: int, most_distance: float, most_condition: float, memory: np.ndarray
+    ) -> np.ndarray | None:
+        if len(M) - k > NARROW:
+            return super().sound_factor(M, k, s, most_distance, most_condition, memory)
+        F = np.ndarray(M.shape, self.dtype, memory)
+        return (
+            F
+            if self._sound_factor(F, M, k, s, most_distance, most_condition, self._smallest_pivot, self._parts)
+            else None
+        )
+
+    def has_spectrum_within(self, gram: np.ndarray, least: float, most: float) -> bool:
+        if len(gram) > NARROW:
+            return super().has_spectrum_within(gram, least, most)
+        return bool(self._has_spectrum_within(gram, least, most, self._smallest_pivot, self._parts))
+
     def least_novelty(self, R: np.ndarray) -> float:
-        return self._least_novelty(R, self._parts) if R.shape[1] <= NARROW else super().least_novelty(R)
+        return self._least_novelty(R, self._parts)

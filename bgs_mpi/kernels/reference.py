@@ -125,10 +125,20 @@ class ReferenceStore:
     def _columns(self, columns: range) -> np.ndarray:
         return self._V[:, columns.start : columns.stop]
 
-    def queue(self, target: range, against: range, F: Matrix, extended: bool, live: range) -> None:
+    def load(self, X: np.ndarray, start: int, least: float, most: float) -> int:
+        return 0
+
+    def follow(self, row: int, count: int, column: int) -> int:
+        square = self._R[row : row + count, column : column + count]
+        fits = square.shape == (count, count)
+        if fits:
+            np.fill_diagonal(square, 1)
+        return fits
+
+    def queue(self, target: range, against: range, F: Matrix, extended: bool, first: int, last: int) -> None:
         rounded = self._kernels.extended.rounded(F) if F.dtype != self._V.dtype or F.ndim > 2 else F
         self._queue.append((target, against, (F if extended else rounded).copy()))
-        mirror(self._R, target, against, rounded, live)
+        mirror(self._R, target, against, rounded, range(first, last))
 
     def finish(self) -> None:
         queue, self._queue = self._queue, []

@@ -27,13 +27,13 @@ import numpy as np
 from bgs_mpi.calls.prologue import plain_numpy
 from bgs_mpi.kernels import Matrix, squared_norms, squared_size
 from bgs_mpi.methods import sketching
-from bgs_mpi.methods.method import Method, Settings, State
+from bgs_mpi.methods.method import DOUBTFUL, SOUND, Method, Settings
 from bgs_mpi.panel import Panel, through
 
 # A last pass multiplies the errors of Q by the block's distance from orthonormal, so that must stay well below 1.
-CLOSE = 0.25
+CLOSE_SQUARED = 0.25**2
 # With κ = ‖DT⁻¹‖, for column norms D and Cholesky factor T, a pass leaves about eps·κ² in u and eps²·κ² in u².
-# Below this eps·κ², the first is CLOSE and the second is lost in the rounding of Q.
+# Below this eps·κ², the first is that close and the second is lost in the rounding of Q.
 WELL_CONDITIONED = 0.02
 # A first block has no Q to inherit errors from, so one pass in u finishes it if κ² is below the ratio of these.
 ONE_PASS = (0.45, 2.8)
@@ -51,22 +51,37 @@ MOST_PASSES = 50
 class Auto(Method):
     """p + 1 reductions and one for each recovery; loses u whatever the matrix."""
 
-    state = State.SOUND
+    state = SOUND
     guards_numpy = True
 
     def __init__(self, V: Panel, settings: Settings) -> None:
         super().__init__(V, settings)
+        self._most_condition = WELL_CONDITIONED / V.eps
         self._draws = 0
         self._just_replaced = False
 
     def push(self, X: range) -> None:
+        """As a rule, U's last pass and X's first are one factorization and one update."""
+        V, M, s = self.V, None, len(self.pending)
+        if self.state is SOUND and X.start:
+            k = X.start - s
+            Q, UX, QUX = range(k), range(k, X.stop), range(X.stop)
+            M = V.inner(QUX, UX)
+            F = V.working.sound_factor(M, k, s, CLOSE_SQUARED, self._most_condition, V.factor_memory)
+            if F is not None:
+                V.update(UX, Q, F)
+                self.pending = X
+                return
+        self._push_with_care(X, M)
+
+    def _push_with_care(self, X: range, first_M: np.ndarray | None) -> None:
         V = self.V
         if X and self.settings.sketch and self._start_from_sketch(X):
             return
         for passes in range(1, MOST_PASSES + 1):
             Q, U = self.before(X)
-            extended = len(U) if self.state is State.DOUBTFUL and self._prefers_extended(U) else 0
-            M = V.inner(through(Q, X), through(U, X), extended)
+            extended = len(U) if self.state is DOUBTFUL and self._prefers_extended(U) else 0
+            M = first_M if passes == 1 and first_M is not None else V.inner(through(Q, X), through(U, X), extended)
             if not U:
                 self._first_pass(X, M)
                 return
@@ -83,24 +98,18 @@ class Auto(Method):
         return self.V.euclidean and not (self.settings.lone_block and len(U) >= WIDE)
 
     def _is_well_conditioned(self, F: np.ndarray) -> bool:
-        return self.V.eps * self.V.working.squared_condition(F) < WELL_CONDITIONED
+        return self.V.working.squared_condition(F) < self._most_condition
 
     # The last pass
 
     def _finish(self, Q: range, U: range, X: range, M: np.ndarray) -> bool:
         """Finish U and start on X, if a last pass in u will do: U must be nearly orthonormal, and orthogonal to Q."""
         V, s = self.V, len(U)
-        if not V.working.squared_distance(M[: U.stop, :s]) <= CLOSE**2:
+        if not V.working.squared_distance(M[: U.stop, :s]) <= CLOSE_SQUARED:
             return False
-        # As a rule, U's last pass and X's first are one factorization and one update.
-        F = V.try_pythagorean(M, len(Q))
-        if F is not None and (not X or self._is_well_conditioned(F[:, s:])):
-            V.update(through(U, X), Q, F)
-            self.pending, self.state = X, State.SOUND
-        else:
-            F = V.pythagorean(M[: U.stop], U)
-            V.update(U, Q, F[:, :s])
-            self._first_pass(X, np.concatenate([F[:, s:], M[U.stop :, s:]]))
+        F = V.pythagorean(M[: U.stop], U)
+        V.update(U, Q, F[:, :s])
+        self._first_pass(X, np.concatenate([F[:, s:], M[U.stop :, s:]]))
         return True
 
     @plain_numpy()
@@ -114,7 +123,7 @@ class Auto(Method):
         W, inverse = W_and_T[: U.start], V.working.inverse(W_and_T[U.start :])
         # WT⁻¹ carries the errors of Q into the block. The product QW is only in u, so cancellation must not help.
         leak = max(squared_size(W @ inverse), squared_size(np.sqrt(squared_norms(W))[:, None] * inverse))
-        if not (leak <= CLOSE**2 and self._is_well_conditioned(W_and_T)):
+        if not (leak <= CLOSE_SQUARED and self._is_well_conditioned(W_and_T)):
             return False
         V.update(U, Q, F[:, :s], V.extended)
         self._first_pass(X, np.concatenate([rounded(F[:, s:]), rounded(M[U.stop :, s:])]))
@@ -123,18 +132,18 @@ class Auto(Method):
     # The first pass
 
     def _first_pass(self, X: range, M: np.ndarray) -> None:
-        self.pending, self.state = X, State.SOUND
+        self.pending, self.state = X, SOUND
         if not X:
             return
         self._normalize(X, M)
-        if X.start == 0 and self.state is State.SOUND and self._needs_one_pass(M):
+        if X.start == 0 and self.state is SOUND and self.V.working.has_spectrum_within(M, *ONE_PASS):
             self.pending = range(X.stop, X.stop)
 
     def _normalize(self, U: range, M: np.ndarray) -> None:
         """U ← (U − QW)T⁻¹, from M = [W; Ω]. Any T keeps X = VR, so a Cholesky factor that is in doubt is shifted."""
         F = self.V.try_pythagorean(M, U.start)
-        self.state = State.SOUND if F is not None and self._is_well_conditioned(F) else State.DOUBTFUL
-        self.V.update(U, range(U.start), F if self.state is State.SOUND else self._shifted_factor(U, M))
+        self.state = SOUND if F is not None and self._is_well_conditioned(F) else DOUBTFUL
+        self.V.update(U, range(U.start), F if self.state is SOUND else self._shifted_factor(U, M))
 
     @plain_numpy()
     def _shifted_factor(self, U: range, M: np.ndarray) -> np.ndarray:
@@ -149,12 +158,6 @@ class Auto(Method):
         return F
 
     @plain_numpy()
-    def _needs_one_pass(self, gram: np.ndarray) -> bool:
-        """Whether the eigenvalues of a Gram matrix, scaled to a unit diagonal, lie within ONE_PASS."""
-        diagonal, (least, most) = np.diag(gram.diagonal()), ONE_PASS
-        return all(self.V.try_pythagorean(A, 0) is not None for A in (gram - least * diagonal, most * diagonal - gram))
-
-    @plain_numpy()
     def _start_from_sketch(self, X: range) -> bool:
         """Do the first passes on a sketch, and apply them to X at once. Returns False if X stays as it was."""
         V, S = self.V, sketching.sketch(self.V, X)
@@ -162,7 +165,7 @@ class Auto(Method):
         trial.push(S.admit(len(X)))
         if not trial.pending:
             return False
-        if trial.state is State.DOUBTFUL:
+        if trial.state is DOUBTFUL:
             trial._pass_again(X, S.inner(X, X))
         gram = sketching.try_to_normalize(V, X, S.R, self.settings.original)
         if gram is None:
@@ -193,7 +196,7 @@ class Auto(Method):
         else:
             V.columns(U)[:, spent] = V.rows_of_R(U)[spent] = 0
             self._add_noise(U, spent)
-            self.state, self._just_replaced = State.DOUBTFUL, True
+            self.state, self._just_replaced = DOUBTFUL, True
             V.comm.record_recovery(block, "dependent columns were given new directions")
 
     def _pass_again(self, U: range, M: np.ndarray) -> None:

@@ -8,12 +8,32 @@ has no usable block takes the step with a column of zeros, as far as its first s
 from collections.abc import Callable
 from contextlib import suppress
 
-from bgs_mpi.calls.agreement import Agreed, Agreement
+import numpy as np
+
+from bgs_mpi.calls.agreement import Agreement
 from bgs_mpi.calls.prologue import plain_numpy
 from bgs_mpi.panel import Panel, scaling
 
 # In entries of a product: enough for a first block of four columns, and for most blocks where widths vary.
 TIGHT_ROOM, AMPLE_ROOM = 16, 4096
+
+
+class _Agreed(Exception):
+    pass
+
+
+class _Stop:
+    """Rides for an agreement, and ends the step once that is settled."""
+
+    outgrown, usual_totals = False, b""
+
+    def __init__(self, agreement: Agreement, room: int | None) -> None:
+        agreement.ride(room)
+        self._agreement, self.header, self.room = agreement, agreement.header, room
+
+    def settle(self, totals: np.ndarray) -> None:
+        self._agreement.settle(totals)
+        raise _Agreed
 
 
 class Intake:
@@ -29,12 +49,17 @@ class Intake:
         self._V, self._products, self._stand_in, self._first_room = V, products, stand_in, first_room
         self._parts = V.working.doubles
         self._last = self._widest = 0
-        self._steady = True
+        self.steady = 0
+        """The width of the blocks in a run of one width, or 0. A further one needs no accept()."""
 
     def reserve(self, width: int) -> None:
         """Allocate the longest message until the panel grows, or a block is wider than this and all before it."""
         widest = max(width, self._widest)
-        self._V.comm.payload(2 * self._parts * max(AMPLE_ROOM, (self._V.capacity + widest) * 2 * widest))
+        self._V.comm.reserve(2 * self._parts * max(AMPLE_ROOM, (self._V.capacity + widest) * 2 * widest))
+
+    def steady_room(self, width: int) -> int:
+        """room_for, in a run of blocks of that width."""
+        return self._products(width) * self._parts
 
     def room_for(self, width: int, agreement: Agreement) -> int | None:
         """The room with which the agreement can ride on the step. Collective.
@@ -43,8 +68,8 @@ class Intake:
         """
         if not self._last:
             room = self._first_room * self._parts
-        elif self._steady:
-            room = self._products(self._last) * self._parts
+        elif self.steady:
+            room = self.steady_room(self._last)
         else:
             room = max(AMPLE_ROOM, self._products(self._widest)) * self._parts
         # An inner product with messages of its own must meet the same number of columns on all ranks.
@@ -61,16 +86,17 @@ class Intake:
         if self._V.exchanges and not self._last:
             agreement.reach()
             return
-        agreement.ride(room, stop=True)
+        self._V.comm.rider = _Stop(agreement, room)
         self._V.phantom_columns = self._last - 1 if self._V.exchanges else 0
         try:
-            with suppress(Agreed):
+            with suppress(_Agreed):
                 self._stand_in()
         finally:
             self._V.phantom_columns = 0
 
     def accept(self, width: int, agreement: Agreement, block: int) -> None:
         if agreement.outgrown:
+            agreement.outgrown = False
             self._V.comm.record_recovery(block, "the block was wider than those before it")
-        if width != self._last or not self._steady:
-            self._steady, self._last, self._widest = self._last in (0, width), width, max(width, self._widest)
+        self.steady = width if self._last in (0, width) else 0
+        self._last, self._widest = width, max(width, self._widest)

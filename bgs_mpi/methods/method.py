@@ -32,7 +32,7 @@ class State(Enum):
     DOUBTFUL = "normalized as far as one pass could, which the test says is not far enough"
 
 
-TESTED = (State.SOUND, State.DOUBTFUL)
+TESTED = SOUND, DOUBTFUL = State.SOUND, State.DOUBTFUL
 
 
 class Method(ABC):

@@ -32,7 +32,8 @@ class NormalEquations:
         self._working, self._extended = kernels.working, kernels.extended
         products = n * columns * self._extended.doubles
         self._length = products + 2 * (columns - n)
-        message = comm.payload(self._length)
+        comm.reserve(self._length)
+        message = comm.payload
         self._products = message[:products].reshape(n, columns, self._extended.doubles)
         self._squares_of_B = message[products : self._length].reshape(-1, 2)
 

@@ -46,7 +46,7 @@ def try_to_normalize(V: Panel, X: range, T: np.ndarray, original: np.ndarray | N
         if original is None:
             backup[: len(slab)] = slab
         store.attach(slab, T)
-        store.queue(whole, NOTHING, T, False, NOTHING)
+        store.queue(whole, NOTHING, T, False, 0, 0)
         store.sweep(whole, whole, 0, products)
         total += products
         squares += products.diagonal().real

@@ -6,7 +6,7 @@ from bgs_mpi.calls import arguments
 from bgs_mpi.calls.agreement import Agreement, ScalingNeeded
 from bgs_mpi.calls.prologue import plain_numpy
 from bgs_mpi.errors import BreakdownError
-from bgs_mpi.methods.method import Method, State
+from bgs_mpi.methods.method import SOUND, Method
 from bgs_mpi.panel import scaling
 from bgs_mpi.panel.dependence import echelon, is_plainly_independent, thresholds_of
 
@@ -18,7 +18,6 @@ class Stream:
         self.method, self.V = method, method.V
         # The next block is likely to be of the same magnitude as the last one that needed scaling.
         self._likely_exponent = 0
-        self._sizes = np.empty(0, np.finfo(self.V.dtype).dtype)
 
     def push(self, block: np.ndarray, agreement: Agreement, name: str, room: int | None = None) -> np.ndarray | None:
         """Push a block, which may lie in V.vacant() already. After an error the block is not there.
@@ -26,41 +25,41 @@ class Stream:
         Returns the exponents taken out of its columns, or None if there are none. A rank whose agreement holds a
         problem still passes some block, so as to reach the reduction. `room` is as for Agreement.ride.
         """
-        V, width = self.V, block.shape[1]
-        if len(self._sizes) != width:
-            self._sizes = np.empty(width, self._sizes.dtype)
-        place, exponents = V.vacant(width), None
-        V.kernels.take(place, block, self._sizes)
-        if self._likely_exponent or not scaling.are_ordinary(self._sizes):
-            block, exponents = self._vote(block, place, agreement, name)
-        else:
-            agreement.votes = scaling.ORDINARY
+        width = not self._likely_exponent and self.V.try_to_load(block)
+        if not width:
+            return self._push_unusual(block.reshape(len(block), 1) if block.ndim == 1 else block, agreement, name, room)
+        agreement.votes = scaling.ORDINARY
         agreement.ride(room)
         try:
             self._push(width)
         except ScalingNeeded:
-            return self._push_scaled(block)
-        return exponents
+            with plain_numpy():
+                place = self.V.vacant(width)
+                return self._push_scaled(place, self.V.kernels.take(place, place))
+        return None
 
     @plain_numpy()
-    def _vote(
-        self, block: np.ndarray, place: np.ndarray, agreement: Agreement, name: str
-    ) -> tuple[np.ndarray, np.ndarray | None]:
-        """Scale the block as is likely to be right, and vote on that. Returns it unscaled, and the exponents."""
-        exponents = None
+    def _push_unusual(self, block: np.ndarray, agreement: Agreement, name: str, room: int | None) -> np.ndarray | None:
+        """Scale the block as is likely to be right, and let the ranks vote on that."""
+        width, exponents = block.shape[1], None
+        place, sizes = self.V.vacant(width), np.ones(width, np.finfo(self.V.dtype).dtype)  # if the copy fails
         with agreement:
-            arguments.require_finite(self._sizes, name)
+            arguments.require_finite(self.V.kernels.take(place, block, sizes), name)
             if self._likely_exponent:
                 block = block.copy() if np.may_share_memory(block, place) else block
-                exponents = np.full(len(self._sizes), self._likely_exponent, np.intc)
+                exponents = np.full(width, self._likely_exponent, np.intc)
                 scaling.scale(place, -exponents)
-        agreement.votes = scaling.votes(self._sizes, exponents)
-        return block, exponents
+        agreement.votes = scaling.votes(sizes, exponents)
+        agreement.ride(room)
+        try:
+            self._push(width)
+        except ScalingNeeded:
+            return self._push_scaled(block, sizes)
+        return exponents
 
-    @plain_numpy()
-    def _push_scaled(self, block: np.ndarray) -> np.ndarray:
-        V, width = self.V, block.shape[1]
-        exponents = scaling.agree_on_exponents(self._sizes, V.comm, V.blocks)
+    def _push_scaled(self, block: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        V, width = self.V, len(sizes)
+        exponents = scaling.agree_on_exponents(sizes, V.comm, V.blocks)
         self._likely_exponent = int(exponents.max())
         V.kernels.take(V.vacant(width), block)
         scaling.scale(V.vacant(width), -exponents)
@@ -114,10 +113,10 @@ class Stream:
     def is_surely_independent(self, tol: float | np.ndarray) -> bool:
         """Whether the first pass has shown that the pending block holds no dependent column. Not collective."""
         V, U = self.V, self.method.pending
-        if not U or self.method.state is not State.SOUND:
+        if not U or self.method.state is not SOUND:
             return False
         if isinstance(tol, float):
-            return V.working.least_novelty(V.R[:, V.origin(U) :]) > 2 * tol
+            return V.working.least_novelty(V.last_columns_of_R()) > 2 * tol
         return is_plainly_independent(V.rows_of_R(U), thresholds_of(V.R[:, V.origin(U) :], 2 * tol))
 
     def drop_dependent(self, start: int, tol: float | np.ndarray) -> list[int]:

@@ -7,7 +7,7 @@ import scipy.sparse
 
 from bgs_mpi.calls import arguments
 from bgs_mpi.calls.agreement import Agreement
-from bgs_mpi.comm import Communicator
+from bgs_mpi.comm import HEADER, Communicator
 from bgs_mpi.errors import Error, InputError
 from bgs_mpi.operators.faults import Faults
 from bgs_mpi.operators.given import Given
@@ -41,11 +41,12 @@ class _Probe:
     """Tests a matrix for zᴴBy = (Bz)ᴴy with random vectors, as a rider: the columns alone might never show it."""
 
     room: int | None = None
-    outgrown = False
+    outgrown, usual_totals = False, b""
 
     def __init__(self, vectors: np.ndarray, images: np.ndarray, eps: float) -> None:
         difference = np.vdot(vectors[:, 0], images[:, 1]) - np.vdot(images[:, 0], vectors[:, 1])
-        self.header = np.array([difference.real, difference.imag, np.vdot(images, images).real])
+        self.header = np.zeros(HEADER)
+        self.header[:3] = difference.real, difference.imag, np.vdot(images, images).real
         self._eps = eps
 
     def settle(self, totals: np.ndarray) -> None:

@@ -12,6 +12,8 @@ inner() gives M, or a corner of it. pythagorean() makes F of M. update() applies
 R, so the equation always holds. When V has become Q, R is the triangular factor: no method assembles it.
 """
 
+from bisect import bisect_right
+
 import numpy as np
 
 from bgs_mpi.comm import Communicator
@@ -43,7 +45,8 @@ class Panel(Storage):
         super().__init__(V, kernels)
         self.comm, self.working, self.extended = comm, kernels.working, kernels.extended
         self.eps = self.working.eps
-        self._factor = np.empty(0, np.uint8)
+        self.factor_memory = np.empty(0)
+        """Where an F can go: it is as long as any M so far."""
         self._reserved = (0, 0)
 
     def reserve(self, more: int, width: int) -> bool:
@@ -59,14 +62,19 @@ class Panel(Storage):
         columns, width = min(self.capacity, self._rows_of_R), max(width, self._reserved[1])
         pair = min(2 * width, columns)
         self._store.reserve(columns + pair, pair)
-        self.comm.payload(columns * pair * self.extended.doubles)
-        self._factor_memory(8 * columns * pair * self.extended.doubles)
+        self._make_room(columns * pair * self.extended.doubles)
         self._reserved = (columns, width)
         return True
 
-    def _factor_memory(self, size: int) -> None:
-        if size > len(self._factor):
-            self._factor = np.empty(max(size, 2 * len(self._factor)), np.uint8)
+    def reserved(self) -> int:
+        """For how many more columns there is room by that."""
+        return min(self._reserved[0] - self.width, self._columns_of_R - self.tracked)
+
+    def _make_room(self, doubles: int) -> None:
+        if doubles > len(self.factor_memory):
+            doubles = max(doubles, 2 * len(self.factor_memory))
+            self.comm.reserve(doubles)
+            self.factor_memory = np.empty(doubles)
 
     def inner(self, left: range, right: range, extended: int = 0) -> Matrix:
         """V[:, left]ᴴ V[:, right], in one pass over V with the queued updates, and one Allreduce. Collective.
@@ -77,10 +85,11 @@ class Panel(Storage):
         """
         precision, comm, rows, columns = self.extended if extended else self.working, self.comm, len(left), len(right)
         length = rows * columns * precision.doubles
-        message = comm.payload(length)
-        self._store.sweep(left, right, extended, message)
+        if length > len(self.factor_memory):
+            self._make_room(length)
+        self._store.sweep(left, right, extended, comm.payload)
         comm.sum_payload(length, precision.adder)
-        return precision.matrix(message, rows, columns)
+        return precision.matrix(comm.payload, rows, columns)
 
     def inner_with(self, left: range, W: np.ndarray) -> np.ndarray:
         """V[:, left]ᴴ W in u, as a new matrix, for a W in Fortran order. Collective."""
@@ -94,9 +103,9 @@ class Panel(Storage):
 
     def try_pythagorean(self, M: Matrix, k: int, precision: Arithmetic | None = None) -> Matrix | None:
         """F, where Q has k columns, or None if Ω − WᴴW is not numerically positive definite."""
-        if M.nbytes > len(self._factor):
-            self._factor_memory(M.nbytes)
-        return (precision or self.working).pythagorean(M, k, self._factor)
+        return (precision or self.working).pythagorean(
+            M, k, self.factor_memory if M.nbytes <= self.factor_memory.nbytes else None
+        )
 
     def pythagorean(self, M: Matrix, U: range, precision: Arithmetic | None = None) -> Matrix:
         """F, or a BreakdownError. With just Ω for M, this is a Cholesky factorization."""
@@ -110,8 +119,8 @@ class Panel(Storage):
 
         It is in u, with F rounded, unless a precision is given. It reaches R now, and V with the next pass.
         """
-        extended = precision is not None and precision.extended
-        self._store.queue(target, against, F, extended, range(self.origin(target), self.tracked))
+        origin = self._starts_in_R[bisect_right(self._starts_in_V, target.start) - 1]
+        self._store.queue(target, against, F, precision is self.extended, origin, self.tracked)
 
     def beyond_shifts(self, block: range) -> Error:
         """Why even the largest shift leaves the block's Gram matrix indefinite."""

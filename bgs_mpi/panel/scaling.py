@@ -15,18 +15,13 @@ SAFE_EXPONENTS = {8: (-300, 400), 4: (-20, 40)}
 SAFE_SIZES = {size: (2.0**lowest, 2.0**highest) for size, (lowest, highest) in SAFE_EXPONENTS.items()}
 
 
-def are_ordinary(sizes: np.ndarray) -> bool:
-    """A quick test that columns of these largest entries are finite, and far from overflow and underflow."""
-    (lowest, highest), listed = SAFE_SIZES[sizes.itemsize], sizes.tolist()
-    return not listed or (sum(listed) < highest and min(listed) >= lowest)
-
-
 def votes(sizes: np.ndarray, exponents: np.ndarray | None = None) -> np.ndarray:
     """This rank's view of columns of these largest entries, once divided by 2**exponents.
 
     One huge entry calls for scaling. Tiny entries do so only if no rank has ordinary ones in their column.
     """
-    if exponents is None and are_ordinary(sizes):
+    (least, most), listed = SAFE_SIZES[sizes.itemsize], sizes.tolist()
+    if exponents is None and sum(listed) < most and min(listed, default=least) >= least:
         return ORDINARY
     (lowest, highest), ballots = SAFE_EXPONENTS[sizes.itemsize], np.zeros(VOTES)
     magnitudes, nonzero = np.frexp(sizes)[1] - (0 if exponents is None else exponents), sizes > 0

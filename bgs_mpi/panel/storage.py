@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from bgs_mpi.kernels import Kernels, address
+from bgs_mpi.panel.scaling import SAFE_SIZES
 
 CACHE_LINE = 64
 
@@ -36,11 +37,12 @@ class Storage:
         self._starts_in_V: list[int] = []
         self._starts_in_R: list[int] = []
         self._store = kernels.store()
+        self._least, self._most = SAFE_SIZES[V.itemsize // kernels.working.doubles]
         self._attach(V, np.zeros((0, 0), V.dtype))
 
     def _attach(self, V: np.ndarray, R: np.ndarray) -> None:
         self._store.attach(V, R)
-        self._V, self._R, self._entries_of_R = V, R, R.ravel()
+        self._V, self._R = V, R
         self.capacity, (self._rows_of_R, self._columns_of_R) = V.shape[1], R.shape
 
     def _grow_V(self, columns: int) -> None:
@@ -65,24 +67,32 @@ class Storage:
             self._grow_V(stop)
         return self._V[:, self.width : stop]
 
+    def try_to_load(self, block: np.ndarray) -> int:
+        """Copy a narrow block or a vector to vacant(), and return its width, if it is routine. Otherwise return 0.
+
+        It is not if it has another type, if V must grow, or if a column is not finite, or is far from 1 in size.
+        """
+        return block.dtype == self.dtype and self._store.load(block, self.width, self._least, self._most)
+
     def admit(self, width: int) -> range:
         """Take the next columns of V, which the caller has filled, as a block."""
-        block, origin = range(self.width, self.width + width), self.tracked
-        self.track(block)
-        self._starts_in_V.append(self.width)
+        start, origin = self.width, self.tracked
+        if not self._store.follow(start, width, origin):
+            self._grow_R(start + width, origin + width)
+            self._store.follow(start, width, origin)
+        self._starts_in_V.append(start)
         self._starts_in_R.append(origin)
-        self.width += width
-        return block
+        self.width, self.tracked = start + width, origin + width
+        return range(start, self.width)
 
     def track(self, columns: range) -> range:
         """Add columns to R that follow the vectors now in these columns of V."""
-        added = range(self.tracked, self.tracked + len(columns))
-        if columns.stop > self._rows_of_R or added.stop > self._columns_of_R:
-            self._grow_R(columns.stop, added.stop)
-        room = self._columns_of_R
-        self._entries_of_R[columns.start * room + added.start : columns.stop * room : room + 1] = 1
-        self.tracked = added.stop
-        return added
+        width, origin = len(columns), self.tracked
+        if not self._store.follow(columns.start, width, origin):
+            self._grow_R(columns.stop, origin + width)
+            self._store.follow(columns.start, width, origin)
+        self.tracked = origin + width
+        return range(origin, self.tracked)
 
     def truncate(self, width: int, tracked: int) -> None:
         """Forget the later columns of V and of R."""
@@ -130,6 +140,10 @@ class Storage:
     def rows_of_R(self, columns: range) -> np.ndarray:
         """A view of the part of R that belongs to these columns of V."""
         return self._R[columns.start : columns.stop, self.origin(columns) : self.tracked]
+
+    def last_columns_of_R(self) -> np.ndarray:
+        """A view of the coordinates of the last block's vectors, and of any that were tracked after it."""
+        return self._R[: self.width, self._starts_in_R[-1] : self.tracked]
 
     # Entries
 

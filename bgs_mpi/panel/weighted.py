@@ -57,6 +57,7 @@ class WeightedPanel(Panel):
 
     def inner(self, left: range, right: range, extended: int = 0) -> Matrix:
         assert not extended
+        self._make_room(len(left) * len(right) * self.working.doubles)
         shared = left.stop - right.start  # columns that are on both sides
         M = self._products(left, self.columns(right), shared if self._product.known_hermitian else 0)
         if shared > 0:

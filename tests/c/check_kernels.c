@@ -14,7 +14,7 @@ static void expect(int holds, const char *what, count rows, count width) {
 
 static Store store_of(real *V, count rows) {
     static double queue[1 << 12], work[1 << 16];
-    return (Store){V, rows, rows, 1, NULL, 0, (char *)queue, (char *)work, sizeof queue, sizeof work, 0};
+    return (Store){V, rows, rows, 1, NULL, 0, (char *)queue, (char *)work, sizeof queue, sizeof work, 0, 0, 0, 0};
 }
 
 /* A seeded integer of that many bits, with a sign. */
@@ -65,7 +65,7 @@ static void check_update(count rows, count width, int kind) {
     Store store = store_of(V, rows);
     Array F = {(char *)C, columns, width, width * sizeof *C, sizeof *C};
     Range nothing = {0, 0};
-    enqueue(&store, kind, &(Range){AGAINST, columns}, &(Range){0, AGAINST}, &F, DOUBLES, &nothing);
+    enqueue(&store, kind, &(Range){AGAINST, columns}, &(Range){0, AGAINST}, &F, DOUBLES, 0, 0);
     sweep(&store, &nothing, &nothing, 0, NULL, NULL, 0);
     expect(memcmp(V + AGAINST * rows, Y, rows * width * sizeof(real)) == 0, "update", rows, width);
     free(V);

@@ -144,3 +144,5 @@ EXPORT Object *bind_function(void (*function)(void), const char *letters, const 
     Py_DecRef(self);
     return builtin;
 }
+
+EXPORT int64_t identity(int64_t word) { return word; }

@@ -1,8 +1,8 @@
 /* Taking in the caller's columns: one pass that copies them and finds their sizes. */
 #include <stdatomic.h>
 
+#include "store.h"
 #include "tasks.h"
-#include "tile.h"
 
 #if SINGLE
 typedef int32_t bits;
@@ -94,12 +94,10 @@ static void take_run_of_rows(void *context, int64_t task, int64_t thread) {
     }
 }
 
-/* Copies X into the column-major `to`, unless they are the same array. sizes[j] becomes the largest real or imaginary
- * part of column j, or NaN. */
-EXPORT void take_columns(real *to, const Array *X, int64_t parts, bits *sizes) {
+EXPORT void take_columns(real *to, const Array *X, int64_t parts, void *sizes) {
     const count size = sizeof(real), row_step = X->row_step / size, bytes = X->rows * X->columns * parts * size;
     Intake in = {to, (const real *)X->data, X->rows, X->columns, parts, row_step, X->column_step / size,
-                 .sizes = memset(sizes, 0, X->columns * sizeof *sizes)};
+                 .sizes = memset(sizes, 0, X->columns * sizeof(bits))};
     if (row_step == parts) in.job = job_for_bytes(take_run_of_entries, &in, bytes, MOST_THREADS);
     else in.job = job_for_bytes(take_run_of_rows, &in, bytes, smaller(MOST_THREADS, X->rows / HELD_ROWS));
     run_job(&in.job);

@@ -1,5 +1,22 @@
-/* Putting an update in a store's queue. */
+/* What enters a store: blocks, and updates. The contracts are those of Store, in interface.py. */
 #include "store.h"
+
+EXPORT int64_t load_block(Store *store, const Array *X, int64_t start, const double *least, const double *most) {
+    enum { MOST = 64 };
+    real sizes[MOST];
+    int aligned = ((uintptr_t)X->data | X->row_step | X->column_step) % sizeof(real) == 0;
+    if (!aligned || X->columns > MOST || start + X->columns > store->columns || X->rows != store->rows) return 0;
+    take_columns(store->panel + start * store->stride, X, store->parts, sizes);
+    for (count j = 0; j < X->columns; j++)
+        if (!(*least <= sizes[j] && sizes[j] < *most)) return 0;
+    return X->columns;
+}
+
+EXPORT int64_t follow(Store *store, int64_t row, int64_t number, int64_t column) {
+    if (row + number > store->R_rows || column + number > store->R_columns) return 0;
+    for (count i = 0; i < number; i++) store->R[(row + i) * store->R_stride + (column + i) * store->parts] = 1;
+    return 1;
+}
 
 INLINE dd number(const Array *F, count i, count j, count part, int64_t format) {
     const char *entry = F->data + i * F->row_step + j * F->column_step;
@@ -24,7 +41,7 @@ static void put_rows(double *to, const Array *F, Range rows, int64_t format, cou
 }
 
 EXPORT int64_t enqueue(Store *store, int64_t kind, const Range *target, const Range *against, const Array *F,
-                       int64_t format, const Range *live) {
+                       int64_t format, int64_t first, int64_t last) {
     count k = length(*against);
     Update update = {kind == SOLVE && F->rows == k ? SUBTRACT : kind, in_reals(store, *target), in_reals(store, *against)};
     count needed = store->queued + queued_bytes(update);
@@ -35,6 +52,6 @@ EXPORT int64_t enqueue(Store *store, int64_t kind, const Range *target, const Ra
     /* Where u^2 is asked for, C is a tiny correction, and its product with V needs only u. */
     put_rows(queued.C, F, (Range){0, k}, format, store->parts, 1);
     put_rows(queued.R, F, (Range){k, F->rows}, format, store->parts, triangle_limbs(update));
-    if (length(*live)) mirror(store, queued, in_reals(store, *live));
+    if (first < last) mirror(store, queued, in_reals(store, (Range){first, last}));
     return 0;
 }

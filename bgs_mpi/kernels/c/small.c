@@ -83,11 +83,42 @@ EXPORT double squared_distance(const Array *M, int64_t parts) {
     return total;
 }
 
+EXPORT int64_t sound_factor(real *F, const Array *M, int64_t done, int64_t pending, const double *most_distance,
+                            const double *most_condition, const double *least, int64_t parts) {
+    int64_t size = parts * sizeof(real);
+    Array W_and_omega = {M->data, done + pending, pending, M->row_step, M->column_step};
+    Array of_X = {(char *)(F + pending * parts), M->rows, M->columns - pending, M->columns * size, size};
+    return squared_distance(&W_and_omega, parts) <= *most_distance && pythagorean(F, M, done, least, parts) &&
+           squared_condition(&of_X, parts) < *most_condition;
+}
+
+EXPORT int64_t has_spectrum_within(const Array *gram, const double *least, const double *most, const double *pivot,
+                                   int64_t parts) {
+    int64_t width = gram->columns, size = parts * sizeof(real);
+    real shifted[2 * NARROW * NARROW], F[2 * NARROW * NARROW];
+    for (int upper = 0; upper < 2; upper++) {
+        for (int64_t i = 0; i < width; i++) {
+            for (int64_t j = 0; j < width * parts; j++) {
+                real x = entry(gram, i, j / parts)[j % parts], rest = j == i * parts ? x - *(upper ? most : least) * x : x;
+                shifted[i * width * parts + j] = upper ? -rest : rest;
+            }
+        }
+        if (!pythagorean(F, &(Array){(char *)shifted, width, width, width * size, size}, 0, pivot, parts)) return 0;
+    }
+    return 1;
+}
+
 EXPORT double least_novelty(const Array *R, int64_t parts) {
     double least = 1;
-    for (int64_t j = 0; j < R->columns; j++) {
-        double share = square(entry(R, R->rows - R->columns + j, j), parts) / squared_norm(R, j, parts);
-        if (!(share >= least)) least = share > 0 ? share : 0;
+    for (int64_t start = 0; start < R->columns; start += NARROW) {
+        int64_t width = R->columns - start < NARROW ? R->columns - start : NARROW, top = R->rows - R->columns + start;
+        double squares[NARROW] = {0};
+        for (int64_t i = 0; i < top + width; i++)
+            for (int64_t j = 0; j < width; j++) squares[j] += square(entry(R, i, start + j), parts);
+        for (int64_t j = 0; j < width; j++) {
+            double share = square(entry(R, top + j, start + j), parts) / squares[j];
+            if (!(share >= least)) least = share > 0 ? share : 0;
+        }
     }
     return sqrt(least);
 }

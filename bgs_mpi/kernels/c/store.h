@@ -15,6 +15,7 @@ typedef struct {
     int64_t R_stride;
     char *queue, *work;
     int64_t queue_room, work_room, queued; /* in bytes */
+    int64_t columns, R_rows, R_columns;    /* that there is room for */
 } Store;
 
 enum { SUBTRACT, SOLVE, SOLVE_EXTENDED, COMBINE };
@@ -52,9 +53,9 @@ INLINE Queued queued_at(char *place) {
     return (Queued){update, C, C + length(update.against) * length(update.target), place + queued_bytes(update)};
 }
 
-/* Queues an update, and mirrors it in the columns `live` of R. F is [C; T]; with just C, SOLVE becomes SUBTRACT. */
+/* Queues an update, and mirrors it in the columns first:last of R. F is [C; T]. Given C, SOLVE means SUBTRACT. */
 EXPORT int64_t enqueue(Store *store, int64_t kind, const Range *target, const Range *against, const Array *F,
-                       int64_t format, const Range *live);
+                       int64_t format, int64_t first, int64_t last);
 
 /* Runs the queue, and writes left' * right to `out` as doubles indexed [i][j][part][limb]. Products with the first
  * `extended` right columns are in the square of the precision; in double, that gives all of them two limbs.
@@ -62,6 +63,10 @@ EXPORT int64_t enqueue(Store *store, int64_t kind, const Range *target, const Ra
  * stride, it holds the columns from `split` on, and no range may cross that. */
 EXPORT int64_t sweep(Store *store, const Range *left, const Range *right, int64_t extended, double *out, real *annex,
                      int64_t split);
+
+/* Copies X into the column-major `to`, unless they are the same array. sizes[j] becomes the largest real or imaginary
+ * part of column j, or NaN. */
+EXPORT void take_columns(real *to, const Array *X, int64_t parts, void *sizes);
 
 /* Changes R so that the update leaves V R as it was. */
 void mirror(const Store *store, Queued queued, Range live);
