@@ -94,7 +94,9 @@ def race(
     end, rounds = perf_counter() + seconds * settings.effort, 0
     while rounds < FEWEST_ROUNDS or COMM.bcast(perf_counter() < end):
         each_round()
-        for contender in contenders:
+        # Each round starts one place further on, so that none is always the first.
+        first = rounds % len(contenders)
+        for contender in contenders[first:] + contenders[:first]:
             if not contender.failed:
                 contender.times.append(contender.time(latency))
         rounds += 1

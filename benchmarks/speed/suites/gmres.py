@@ -15,6 +15,8 @@ from speed.settings import wanted
 from speed.systems import RESTART, RTOL, SYSTEMS, right_hand_sides
 
 STEPS = (1, 5)
+# The latencies at which pgmres runs too. The others serve only the chart.
+TABULATED = {"k = 10": (0, 100), "k = 16": LATENCIES, "k = 32": (0,), "k = 64": (0,), "unstructured": (0, 30)}
 # PETSc's time over ours, at each of the steps.
 TARGETS = {
     "k = 16, 0 µs": (0.7, 0.9),
@@ -53,7 +55,8 @@ def petsc(kind: str, A: Any, B: np.ndarray) -> Contender:
 def finite_elements() -> None:
     ratios, counts = [], []
     for system, assemble in SYSTEMS.items():
-        latencies = [latency for latency in LATENCIES if wanted(with_latency(system, latency))]
+        tabulated, charted = TABULATED[system], () if system == "unstructured" else LATENCIES
+        latencies = [latency for latency in sorted({*tabulated, *charted}) if wanted(with_latency(system, latency))]
         if not latencies:
             continue
         rows = assemble()
@@ -62,17 +65,18 @@ def finite_elements() -> None:
         default, pipelined = petsc("gmres", matrix, b), petsc("pgmres", matrix, b)
         everyone, per_rank = [*steps, default, pipelined], rows.shape[1] // COMM.size
         for latency in latencies:
-            case = with_latency(system, latency)
-            race(everyone, 3, MOST_RESIDUAL, latency)
-            details(case, everyone, "residual")
-            figures = [ratio(peer, one) for peer in (default, pipelined) for one in steps]
-            ratios.append([case, f"{per_rank:,}", milliseconds(default), *figures])
+            case, runners = with_latency(system, latency), everyone if latency in tabulated else everyone[:-1]
+            race(runners, 3, MOST_RESIDUAL, latency)
+            details(case, runners, "residual")
+            if latency in tabulated:
+                figures = [ratio(peer, one) for peer in (default, pipelined) for one in steps]
+                ratios.append([case, f"{per_rank:,}", milliseconds(default), *figures])
             for one, aim in zip(steps, TARGETS.get(case, ()), strict=False):
                 target(f"{case}: gmres / {one.name}", default.median / one.median, aim)
-            if system != "unstructured":
-                for one in steps:
-                    point(one.name, latency, per_rank, default, one)
-        counts.append([system, *(f"{one.iterations}; {one.syncs}" for one in everyone)])
+            for one in steps if charted else ():
+                point(one.name, latency, per_rank, default, one)
+        if pipelined.times:
+            counts.append([system, *(f"{one.iterations}; {one.syncs}" for one in everyone)])
     header = [f"{peer} / step {step}" for peer in ("gmres", "pgmres") for step in STEPS]
     table("gmres", ["system, latency", "rows per rank", "gmres, ms", *header], ratios)
     table("gmres-counts", ["iterations; reductions", "step 1", "step 5", "gmres", "pgmres"], counts)

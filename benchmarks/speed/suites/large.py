@@ -49,7 +49,7 @@ def whole() -> None:
             if kappa == KAPPA:
                 del peers[-2:]  # They are for matrices that CholQR2 cannot factor.
             if package := settings.earlier:
-                earlier = [field.ours("auto", None, f"qr(X) of {settings.revision}", package=package)]
+                earlier = [field.ours("auto", None, f"qr(X) of {settings.revision}, κ = {kappa:.0e}", package=package)]
             race([ours, *earlier, *peers], 5)
             details(f"{case}, κ = {kappa:.0e}", [ours, *earlier, *peers])
             row.append(f"{ratio(fastest(peers), ours)} ({fastest(peers).name})")

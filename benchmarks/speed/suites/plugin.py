@@ -16,7 +16,7 @@ CASES = {
     ("block ILU", "k = 64"): (0,),
     ("block ILU", "unstructured"): (0,),
     ("gamg", "k = 16"): (0, 30),
-    ("gamg", "k = 64"): (0,),
+    ("gamg", "k = 32"): (0,),
 }
 # PETSc's time over ours at step 5.
 TARGETS = {"block ILU, k = 64, 0 µs": 1.1, "block ILU, k = 16, 30 µs": 1.2}
