@@ -12,8 +12,6 @@ from bgs_mpi.methods.stream import Stream
 from bgs_mpi.operators import Faults, LinearMap
 from bgs_mpi.panel import NOTHING
 
-# Rounding errors in the products reach the residual magnified by κ(Z). Restarts mend what stays below this.
-WORST_DIRECTIONS = 1e8
 # One pass leaves a block of this condition close enough to orthonormal to go on from.
 WORST_BLOCK = 3e6
 
@@ -102,8 +100,11 @@ class Arnoldi:
         self._record(Step(range(done, done + len(frontier)), vectors, None, exponents))
         self.dimensions.append(done + len(frontier))
 
-    def expand_by(self, A: LinearMap, newton: NewtonBasis, s: int) -> int:
-        """Up to s iterations from a frontier of one column k₀, on k₁ … k_s. Returns how many were sound, and kept."""
+    def expand_by(self, A: LinearMap, newton: NewtonBasis, s: int, limit: float) -> int:
+        """Up to s iterations from a frontier of one column k₀, on k₁ … k_s. Returns how many were kept.
+
+        The step is cut before the first vector that would take κ(Z) above `limit`.
+        """
         V, done = self.V, self.dimensions[-1]
         self.finish_if_lagging()
         K, start = V.vacant(s), V.width
@@ -112,7 +113,7 @@ class Arnoldi:
         if self.lags:
             self.stream.flush()
         kept = self._routines.sound_vectors(
-            self._probes, V.R, start, vectors[1:], WORST_DIRECTIONS, WORST_BLOCK, self._parts
+            self._probes, V.R, start, vectors[1:], limit, WORST_BLOCK, self._parts
         )
         if kept < s:
             self.stream.rewind(start + kept, vectors[kept] + (kept > 0))

@@ -9,7 +9,8 @@ import numpy as np
 from bgs_mpi.errors import BreakdownError
 from bgs_mpi.kernels import kernels_for
 from bgs_mpi.krylov.arnoldi import Arnoldi
-from bgs_mpi.krylov.newton import NewtonBasis, StepLength
+from bgs_mpi.krylov.newton import NewtonBasis
+from bgs_mpi.krylov.step_length import StepLength
 from bgs_mpi.krylov.projected import Minimizer, ProjectedProblem
 from bgs_mpi.methods import METHODS, Auto
 from bgs_mpi.methods.intra import householder
@@ -150,15 +151,15 @@ class Cycle:
             s = 1
             if length.longest > 1:
                 self._learn_shifts(length)
-                s = length.choose(newton, min(room, self._iterations_left(target)))
+                s = length.choose(newton.learned_from, min(room, self._iterations_left(target)))
             if self._V.width + s * len(arnoldi.frontier) > arnoldi.capacity:
                 self._grow()
             if s == 1:
                 arnoldi.expand(self._operator, tol)
-                length.observe(1, 1)
+                length.after_step(1, 1)
             else:
                 self.took_long_steps = True
-                length.observe(s, arnoldi.expand_by(self._operator, newton, s))
+                length.after_step(s, arnoldi.expand_by(self._operator, newton, s, length.limit))
             if self._report(is_enough):
                 return
         arnoldi.finish_if_lagging()

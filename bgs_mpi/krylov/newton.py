@@ -1,4 +1,4 @@
-"""The Newton basis of s-step GMRES, k₁ = (A − θ₁)k₀ / γ, k₂ = (A − θ₂)k₁ / γ, ..., and how far to take it."""
+"""The Newton basis of s-step GMRES, k₁ = (A − θ₁)k₀ / γ, k₂ = (A − θ₂)k₁ / γ, ..."""
 
 import math
 
@@ -7,10 +7,6 @@ from scipy.linalg import get_lapack_funcs
 
 from bgs_mpi.operators import LinearMap
 
-# While there are fewer Ritz values than shifts, each is used up to this many times.
-REPEATS = 4
-# Synchronizations that long steps may waste, beyond those that they have saved.
-ALLOWANCE = 3
 
 
 def leja_order(points: np.ndarray, count: int, conjugate_pairs: bool) -> list[complex]:
@@ -74,27 +70,3 @@ class NewtonBasis:
             A.apply_shifted(current, following, shift, scale, previous if weight else None, weight)
             previous, current = current, following
         return self._B
-
-
-class StepLength:
-    """How many products to take before the next synchronization, in one solve."""
-
-    def __init__(self, longest: int) -> None:
-        self.longest = longest
-        self.was_cut = False
-        """Whether a step was cut since the caller last cleared this."""
-        self._next = longest
-        self._credit = ALLOWANCE
-
-    def choose(self, newton: NewtonBasis, room: int) -> int:
-        return max(1, min(self._next, self.longest, REPEATS * newton.learned_from, room))
-
-    def observe(self, taken: int, kept: int) -> None:
-        """A step costs one synchronization however much of it is kept, so a cut only wastes products."""
-        self._credit += kept - 1
-        if self._credit <= 0:
-            self.longest = 1
-        if kept < taken:
-            self._next, self.was_cut = kept, True
-        elif taken >= self._next:
-            self._next = min(self.longest, taken + 1 + taken // 2)

@@ -9,7 +9,7 @@ from bgs_mpi.comm import Communicator
 from bgs_mpi.errors import InputError
 from bgs_mpi.krylov.cycle import Cycle
 from bgs_mpi.krylov.iterates import Iterates, Projection
-from bgs_mpi.krylov.newton import StepLength
+from bgs_mpi.krylov.step_length import StepLength
 from bgs_mpi.krylov.result import Reason
 from bgs_mpi.operators import Faults, LinearMap
 
@@ -121,7 +121,10 @@ class Solver:
             fell_short = any(got > math.sqrt(hoped) + LEAST_GAIN for got, hoped in zip(actual, promised, strict=True))
             gained = min(actual) < 1 - LEAST_GAIN
             misled |= fell_short
-            if cycle.took_long_steps and (fell_short or cycle.broke_down):
+            if length.longest > 1:
+                error = bold.noise[0] + abs(iterates.norms[0] - bold.estimates[0])
+                length.after_cycle(cycle.took_long_steps, max(bold.estimates[0], targets[0]), error)
+            if cycle.took_long_steps and (cycle.broke_down or (fell_short and not gained)):
                 length.longest = length.longest // 2 if gained else 1
                 if not gained:
                     iterates.return_to_best(active)
