@@ -9,19 +9,20 @@ import numpy as np
 
 from bgs_mpi.cli import ending, options
 from bgs_mpi.cli.history_figure import plot_history
+from bgs_mpi.cli.names import METHODS
 from bgs_mpi.cli.progress import progress_bar
 from bgs_mpi.cli.report import costs, print_report
 from bgs_mpi.comm import Communicator
 from bgs_mpi.errors import InputError
-from bgs_mpi.io import MatrixFile, Outputs, on_every_rank, split_name
+from bgs_mpi.io import MatrixFile, Outputs, input_paths, on_every_rank
 
 EXAMPLES = """\
   bgs-mpi solve A.mtx.gz --jacobi --plot history.png
   mpiexec -n 4 bgs-mpi solve A.npz b.npy --step 5 --rtol 1e-10 --x x.npy"""
 ADVICE = {
-    "maxiter": "the iteration limit was reached. Try a larger --maxiter or --restart",
+    "maxiter": "the iteration limit was reached. Try a larger --maxiter or --restart, or --ilu",
     "stagnation": "the residual stopped falling. Try a larger --restart or --rtol",
-    "breakdown": "the Krylov space ended short of a solution, so A may be singular",
+    "breakdown": "the method broke down short of a solution. Try --method auto; A may also be singular",
 }
 DEFAULT_RESTART = 60
 
@@ -54,7 +55,10 @@ def add_parser(subparsers: Any) -> None:
         metavar="T",
         help="the relative residual to reach (default: 1e-8)",
     )
-    parser.add_argument("--jacobi", action="store_true", help="precondition on the right with the diagonal of A")
+    options.add_name_option(parser, "--method", METHODS, "auto", "the block Gram-Schmidt scheme")
+    one_of = parser.add_mutually_exclusive_group()
+    one_of.add_argument("--jacobi", action="store_true", help="precondition on the right with the diagonal of A")
+    one_of.add_argument("--ilu", action="store_true", help="the same with an incomplete LU of each rank's block of A")
     parser.add_argument("--x", type=options.output_path, metavar="x.npy", help="write the solution here")
     parser.add_argument(
         "--plot",
@@ -75,39 +79,64 @@ def _jacobi(A: Any, matrix: MatrixFile) -> Callable[[np.ndarray], np.ndarray]:
     diagonal = A.diagonal(matrix.rows.start) if A.shape[0] else np.empty(0, A.dtype)
     if (zeros := np.flatnonzero(diagonal == 0)).size:
         row = matrix.rows.start + zeros[0] + 1
-        raise InputError(f"--jacobi divides by the diagonal of {matrix.path}, which is zero in row {row} (from 1)")
+        raise InputError(f"--jacobi divides by the diagonal of {matrix.label}, which is zero in row {row} (from 1)")
     return lambda block: block / diagonal[:, None]
+
+
+def _block_ilu(A: Any, matrix: MatrixFile) -> Callable[[np.ndarray], np.ndarray]:
+    """Block Jacobi: each rank factors its own diagonal block, so M needs no messages."""
+    from scipy.sparse import csc_matrix
+    from scipy.sparse.linalg import spilu
+
+    rows = matrix.rows
+    if rows.start == rows.stop:
+        return lambda block: block
+    try:
+        factors = spilu(csc_matrix(A[:, rows.start : rows.stop], dtype=np.result_type(A.dtype, float)))
+    except RuntimeError as error:
+        raise InputError(
+            f"--ilu cannot factor the diagonal block of {matrix.label} in rows {rows.start + 1} to {rows.stop} "
+            f"({str(error).strip()}). Try fewer ranks, or no preconditioner"
+        ) from None
+
+    def solve(block: np.ndarray) -> np.ndarray:
+        if block.dtype.kind == "c" and A.dtype.kind != "c":  # real factors take only real vectors
+            return factors.solve(block.real) + 1j * factors.solve(block.imag)
+        return factors.solve(block)
+
+    return solve
 
 
 def run(args: argparse.Namespace, comm: Communicator) -> int:
     from bgs_mpi.krylov import gmres
 
-    inputs = [split_name(name)[0] for name in (args.matrix, args.rhs) if name is not None]
-    with Outputs([args.x, args.plot], comm, inputs) as outputs:
-        matrix = MatrixFile(args.matrix, comm, decimal=args.decimal)
+    outputs = Outputs([args.x, args.plot], comm, input_paths([args.matrix, args.rhs]), by_rows=[args.x])
+    with outputs, progress_bar(args, comm, "solve", "iterations") as show:
+        matrix = MatrixFile(args.matrix, comm, decimal=args.decimal, progress=functools.partial(show, 0, None))
         m, n = matrix.shape
         if m != n:
-            raise InputError(f"{matrix.path} is {m} x {n}, and solve needs a square matrix. For a tall one, use lstsq")
+            raise InputError(f"{matrix.label} is {m} x {n}, and solve needs a square matrix. For a tall one, use lstsq")
         rhs = None if args.rhs is None else MatrixFile.right_hand_sides(args.rhs, matrix)
         count = 1 if rhs is None else rhs.shape[1]
         # A longer cycle gets its memory as it goes, and may well converge before it is all needed.
         basis = min(n, (min(args.restart, DEFAULT_RESTART) + 1) * (count if args.step == 1 else 1))
-        matrix.require_memory(basis + 3 * count, "GMRES on")
-        with progress_bar(args, comm, "solve", "iterations") as show:
-            show(0, None, "reading")
-            A = matrix.read()
-            B = _row_sums(A) if rhs is None else rhs.read_dense()
-            result = gmres(
-                A,
-                B[:, 0] if count == 1 else B,
-                M=on_every_rank(comm, lambda: _jacobi(A, matrix)) if args.jacobi else None,
-                rtol=args.rtol,
-                restart=args.restart,
-                maxiter=args.maxiter,
-                step=args.step,
-                comm=comm.raw,
-                callback=lambda iteration, residuals: show(iteration, None, f"residual {residuals.max():.1e}"),
-            )
+        matrix.require_memory(basis + 6 * count, "GMRES on")
+        show(0, None, "reading")
+        A = matrix.read()
+        B = _row_sums(A) if rhs is None else rhs.read_dense()
+        preconditioner = _jacobi if args.jacobi else _block_ilu if args.ilu else None
+        result = gmres(
+            A,
+            B[:, 0] if count == 1 else B,
+            M=None if preconditioner is None else on_every_rank(comm, lambda: preconditioner(A, matrix)),
+            rtol=args.rtol,
+            restart=args.restart,
+            maxiter=args.maxiter,
+            step=args.step,
+            method=args.method,
+            comm=comm.raw,
+            callback=lambda iteration, residuals: show(iteration, None, f"residual {residuals.max():.1e}"),
+        )
         if args.x:
             outputs.write_rows(args.x, result.x)
         if args.plot:

@@ -42,7 +42,8 @@ class Arnoldi:
     last step's columns can still change. All methods that take an operator or start the process are collective.
     """
 
-    def __init__(self, stream: Stream, faults: Faults, capacity: int) -> None:
+    def __init__(self, stream: Stream, faults: Faults, capacity: int, widest: int) -> None:
+        """Allocates for `capacity` columns of V, in blocks of at most `widest`."""
         self.stream, self.V, self._faults = stream, stream.V, faults
         self._routines, self._parts = krylov_routines(), 2 if self.V.dtype.kind == "c" else 1
         self.frontier = NOTHING
@@ -54,10 +55,12 @@ class Arnoldi:
         self.capacity = capacity
         self.Z, self.H = (np.zeros((capacity, capacity), self.V.dtype, order="F") for _ in "ZH")
         self._probes = np.zeros((capacity, 2), self.V.dtype, order="F")
+        self._widest = widest
+        self.V.reserve(capacity, widest, tracked=2 * capacity)
 
     def grow(self, capacity: int) -> None:
         """Make room for this many columns of V. Not collective."""
-        self.V.vacant(capacity - self.V.width)
+        self.V.reserve(capacity - self.V.width, self._widest, tracked=2 * (capacity - self.V.width))
         more = capacity - self.capacity
         self.Z, self.H = np.pad(self.Z, (0, more)), np.pad(self.H, (0, more))
         self._probes, self.capacity = np.pad(self._probes, ((0, more), (0, 0))), capacity
@@ -112,9 +115,7 @@ class Arnoldi:
         vectors, exponents = self._orthogonalize(K)
         if self.lags:
             self.stream.flush()
-        kept = self._routines.sound_vectors(
-            self._probes, V.R, start, vectors[1:], limit, WORST_BLOCK, self._parts
-        )
+        kept = self._routines.sound_vectors(self._probes, V.R, start, vectors[1:], limit, WORST_BLOCK, self._parts)
         if kept < s:
             self.stream.rewind(start + kept, vectors[kept] + (kept > 0))
         self.frontier = range(V.width - 1, V.width)

@@ -10,8 +10,8 @@ from bgs_mpi.errors import BreakdownError
 from bgs_mpi.kernels import kernels_for
 from bgs_mpi.krylov.arnoldi import Arnoldi
 from bgs_mpi.krylov.newton import NewtonBasis
-from bgs_mpi.krylov.step_length import StepLength
 from bgs_mpi.krylov.projected import Minimizer, ProjectedProblem
+from bgs_mpi.krylov.step_length import StepLength
 from bgs_mpi.methods import METHODS, Auto
 from bgs_mpi.methods.intra import householder
 from bgs_mpi.methods.method import Settings
@@ -33,11 +33,12 @@ ROUNDING = 1e-15
 class Flexible(LinearMap):
     """AM for an M that may change. It keeps what M gave for each direction, since M cannot be asked again."""
 
-    def __init__(self, A: LinearMap, M: LinearMap, cycle: "Cycle") -> None:
-        self._A, self._M, self._cycle = A, M, cycle
+    def __init__(self, A: LinearMap, M: LinearMap, arnoldi: Arnoldi, kept: np.ndarray) -> None:
+        self._A, self._M, self._arnoldi, self.kept = A, M, arnoldi, kept
 
     def apply(self, X: np.ndarray, out: np.ndarray) -> None:
-        kept = self._cycle.place_for_directions(X.shape[1])
+        done = self._arnoldi.dimensions[-1]
+        kept = self.kept[:, done : done + X.shape[1]]
         self._M.apply(X, kept)
         self._A.apply(kept, out)
 
@@ -53,7 +54,7 @@ class Cycle:
         faults.comm.stats.backend = V.kernels.name
         settings = Settings(householder, drop=True)
         self._stream, self._rescue = Stream(METHODS[method](V, settings)), Stream(Auto(V, settings))
-        self._arnoldi = Arnoldi(self._stream, faults, capacity)
+        self._arnoldi = Arnoldi(self._stream, faults, capacity, sides * step)
         self._projected = ProjectedProblem(sides, dtype, capacity)
         self._kept = allocate(rows, capacity, dtype) if flexible else None
         self._scratch, self._step, self._faults = scratch, step, faults
@@ -69,14 +70,11 @@ class Cycle:
         """Take these operators, and forget what was learned of the last ones."""
         if M is None:
             self._operator = A
+        elif self._kept is None:
+            self._operator = Preconditioned(A, M, self._scratch)
         else:
-            self._operator = Preconditioned(A, M, self._scratch) if self._kept is None else Flexible(A, M, self)
+            self._operator = Flexible(A, M, self._arnoldi, self._kept)
         self._M, self._newton, self._projected.operator_norm = M, NewtonBasis(self._step), 0.0
-
-    def place_for_directions(self, width: int) -> np.ndarray:
-        assert self._kept is not None
-        done = self._arnoldi.dimensions[-1]
-        return self._kept[:, done : done + width]
 
     def run(
         self,
@@ -121,10 +119,10 @@ class Cycle:
             np.matmul(Y.T, self._kept[:, : len(Y)].T, out=out.T)
             return
         C = self._arnoldi.Z[: min(len(Y) + self._scratch.shape[1], self._V.width), : len(Y)] @ Y
-        combination = out if self._M is None else self._scratch[:, : out.shape[1]]
-        combination[...] = self._V.combination(C)
-        if self._M is not None:
-            self._M.apply(combination, out)
+        if self._M is None:
+            self._V.combination(C, out)
+        else:
+            self._M.apply(self._V.combination(C, self._scratch[:, : out.shape[1]]), out)
 
     def _start(self, residuals: list[np.ndarray], norms: list[float], targets: list[float]) -> None:
         block = self._arnoldi.clear(len(norms))
@@ -200,6 +198,8 @@ class Cycle:
             if self._kept is not None:
                 kept, self._kept = self._kept, allocate(len(self._kept), capacity, self._V.dtype)
                 self._kept[:, : kept.shape[1]] = kept
+            if isinstance(self._operator, Flexible) and self._kept is not None:
+                self._operator.kept = self._kept
             arnoldi.unread = 0
             self._projected.update(arnoldi)
         agreement.reach()

@@ -8,10 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bgs_mpi.calls import arguments
-from bgs_mpi.calls.agreement import Agreement
-from bgs_mpi.calls.prologue import library_call
-from bgs_mpi.calls.rounding import rounding_facts
-from bgs_mpi.comm import Communicator
+from bgs_mpi.calls.prologue import public_call
 from bgs_mpi.kernels import kernels_for
 from bgs_mpi.krylov.arnoldi import Arnoldi
 from bgs_mpi.krylov.inputs import connect, finite_columns
@@ -81,22 +78,20 @@ def arnoldi(A: Any, start: ArrayLike, steps: int, *, method: str = "auto", comm:
     >>> H.shape, round(float(np.linalg.eigvals(H[:12]).real.max()), 10)
     ((13, 12), 1.0)
     """
-    communicator = Communicator(comm)
-    with library_call(communicator):
-        faults = Faults(communicator)
-        with Agreement(communicator) as agreement:
+    with public_call("arnoldi", comm) as agreement:
+        faults = Faults(agreement.comm)
+        with agreement:
             block = finite_columns(start, "start")
             given = Given(A, "A", len(block))
             steps, method = arguments.count(steps, "steps", 0), arguments.choice(method, "method", METHODS)
             is_complex = given.is_complex or block.dtype.kind == "c"
             agreement.rows = len(block)
-            agreement.facts = {
+            agreement.facts |= {
                 "the number of starting vectors": block.shape[1],
                 "A": given.describe(),
                 "whether the problem is complex": is_complex,
                 "steps": steps,
                 "method": method,
-                **rounding_facts(),
             }
         agreement.reach()
         (operator,) = connect([given], len(block), faults)
@@ -115,7 +110,9 @@ def _decompose(
     comm, dtype = faults.comm, np.dtype(number)
     with faults.agreement() as agreement:
         V = Panel(allocate(len(start), capacity, dtype), comm, kernels_for("native", dtype))
-        process = Arnoldi(Stream(METHODS[method](V, Settings(householder, drop=True))), faults, capacity)
+        process = Arnoldi(
+            Stream(METHODS[method](V, Settings(householder, drop=True))), faults, capacity, start.shape[1]
+        )
         copy = process.clear(start.shape[1])
         copy[...] = start
     agreement.reach()

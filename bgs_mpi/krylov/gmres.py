@@ -6,10 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bgs_mpi.calls import arguments
-from bgs_mpi.calls.agreement import Agreement
-from bgs_mpi.calls.prologue import library_call
-from bgs_mpi.calls.rounding import rounding_facts
-from bgs_mpi.comm import Communicator
+from bgs_mpi.calls.prologue import public_call
 from bgs_mpi.errors import InputError
 from bgs_mpi.krylov.inputs import connect, finite_columns
 from bgs_mpi.krylov.progress import Callback
@@ -89,10 +86,9 @@ def gmres(
     >>> bgs.gmres(A, np.ones(100)[rows], step=5).converged
     True
     """
-    communicator = Communicator(comm)
-    with library_call(communicator):
-        faults = Faults(communicator)
-        with Agreement(communicator) as agreement:
+    with public_call("gmres", comm) as agreement:
+        faults = Faults(agreement.comm)
+        with agreement:
             B = finite_columns(b, "b")
             guess = None if x0 is None else finite_columns(x0, "x0")
             if guess is not None and guess.shape != B.shape:
@@ -125,7 +121,7 @@ def gmres(
                 block is not None and block.dtype.kind == "c" for block in (B, guess, null_vectors)
             )
             agreement.rows = len(B)
-            agreement.facts = {
+            agreement.facts |= {
                 "the number of right-hand sides": B.shape[1],
                 "A": given[0].describe(),
                 "M": None if M is None else given[1].describe(),
@@ -136,7 +132,6 @@ def gmres(
                 "atol": problem.atol,
                 "maxiter": maxiter,
                 **options._asdict(),
-                **rounding_facts(),
             }
             solve = Solve(problem, np.dtype(complex if is_complex else float), faults)
         agreement.reach()

@@ -8,7 +8,6 @@ from scipy.linalg import get_lapack_funcs
 from bgs_mpi.operators import LinearMap
 
 
-
 def leja_order(points: np.ndarray, count: int, conjugate_pairs: bool) -> list[complex]:
     """At least `count` of the points, each as far as can be from those before. They repeat if there are too few."""
     candidates = [complex(point) for point in points.tolist() if point.imag >= 0 or not conjugate_pairs]

@@ -9,8 +9,8 @@ from bgs_mpi.comm import Communicator
 from bgs_mpi.errors import InputError
 from bgs_mpi.krylov.cycle import Cycle
 from bgs_mpi.krylov.iterates import Iterates, Projection
-from bgs_mpi.krylov.step_length import StepLength
 from bgs_mpi.krylov.result import Reason
+from bgs_mpi.krylov.step_length import StepLength
 from bgs_mpi.operators import Faults, LinearMap
 
 # Residual norms that differ by less than this share are the same.

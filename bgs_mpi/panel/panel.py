@@ -49,12 +49,12 @@ class Panel(Storage):
         """Where an F can go: it is as long as any M so far."""
         self._reserved = (0, 0)
 
-    def reserve(self, more: int, width: int) -> bool:
+    def reserve(self, more: int, width: int, tracked: int = 0) -> bool:
         """Allocate now all that routine steps need for that many more columns, in blocks of at most that width.
 
-        Returns False if that was there already.
+        R gets as many more, or `tracked` if that is larger. Returns False if all that was there already.
         """
-        columns, tracked = self.width + more, self.tracked + more
+        columns, tracked = self.width + more, self.tracked + max(more, tracked)
         if columns <= self._reserved[0] and width <= self._reserved[1] and tracked <= self._columns_of_R:
             return False
         self._grow_V(columns)
