@@ -8,8 +8,9 @@ from bgs_mpi.kernels.libraries import function, load
 class KrylovRoutines:
     def __init__(self) -> None:
         library = load("common")
-        self.read_step = function(library, "read_step", "aararapn")
-        self.sound_vectors = function(library, "sound_vectors", "aanrddn", returns="n")
+        self.read_steps = function(library, "read_steps", "aaanrraprrap")
+        self.divide_by_triangle = function(library, "divide_by_triangle", "aaan")
+        self.sound_vectors = function(library, "sound_vectors", "aranddn", returns="n")
         self.fold = function(library, "fold", "aapaaaraan")
         self.substitute = function(library, "substitute", "aapapnnn", returns="d")
         self.measure = function(library, "measure", "paan", returns="d")

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable
 from operator import le, truediv
+from typing import NamedTuple
 
 import numpy as np
 
 from bgs_mpi.errors import BreakdownError
 from bgs_mpi.kernels import kernels_for
-from bgs_mpi.krylov.arnoldi import Arnoldi
+from bgs_mpi.krylov.arnoldi import SETTINGS, Arnoldi
 from bgs_mpi.krylov.newton import NewtonBasis
 from bgs_mpi.krylov.projected import Minimizer, ProjectedProblem
 from bgs_mpi.krylov.step_length import StepLength
@@ -28,6 +29,20 @@ DEEPEST_REDUCTION = 1e-17
 NOTHING_NEW = 2.3e-16
 # Residuals of norm 1 that differ by no more than this are the same.
 ROUNDING = 1e-15
+
+
+class Plan(NamedTuple):
+    """What is asked of a cycle. The lists have an entry for each of its residuals."""
+
+    norms: list[float]
+    targets: list[float]
+    done: int
+    """Iterations before this cycle."""
+    budget: int
+    """The most that it may add."""
+    length: StepLength
+    judge: Callable[[int, list[float], bool], bool]
+    """As Monitor.judge. It gets the estimated norms after each iteration, and may end the cycle."""
 
 
 class Flexible(LinearMap):
@@ -52,8 +67,7 @@ class Cycle:
         capacity = (min(restart, max(step, RESERVED_ITERATIONS)) + 1) * sides
         self._V = V = Panel(allocate(rows, capacity, dtype), faults.comm, kernels_for("native", dtype))
         faults.comm.stats.backend = V.kernels.name
-        settings = Settings(householder, drop=True)
-        self._stream, self._rescue = Stream(METHODS[method](V, settings)), Stream(Auto(V, settings))
+        self._stream, self._most_columns = Stream(METHODS[method](V, SETTINGS)), (restart + 1) * sides
         self._arnoldi = Arnoldi(self._stream, faults, capacity, sides * step)
         self._projected = ProjectedProblem(sides, dtype, capacity)
         self._kept = allocate(rows, capacity, dtype) if flexible else None
@@ -76,38 +90,32 @@ class Cycle:
             self._operator = Flexible(A, M, self._arnoldi, self._kept)
         self._M, self._newton, self._projected.operator_norm = M, NewtonBasis(self._step), 0.0
 
-    def run(
-        self,
-        residuals: list[np.ndarray],
-        norms: list[float],
-        targets: list[float],
-        budget: int,
-        length: StepLength,
-        is_enough: Callable[[list[float]], bool],
-        is_first: bool,
-    ) -> None:
-        """Take up to `budget` iterations. `is_enough` gets the estimated norms after each, and may end the cycle."""
+    def run(self, residuals: list[np.ndarray], plan: Plan) -> None:
         arnoldi, self.iterations, self.took_long_steps = self._arnoldi, 0, False
-        # Related right-hand sides have products that are dependent up to some rounding errors. Dropping those is an
-        # error in A, so it must stay far below the accuracy asked for, and later cycles must be able to mend it.
-        wanted = min(map(truediv, targets, norms))
-        tol = min(max(1e-5 * wanted, ROUNDING), 100 * ROUNDING) if is_first and len(norms) > 1 else NOTHING_NEW
-        # Dependent residuals, or an invariant subspace at once, are the end of the road for a Cholesky method.
-        for arnoldi.stream in (self._stream, self._rescue):
-            self.broke_down = False
-            try:
-                self._start(residuals, norms, targets)
-                self._iterate(targets[0], tol, budget, length, is_enough)
-            except Stopped:
-                pass
-            except BreakdownError as error:
-                self._V.comm.record_recovery(self._V.blocks, f"the cycle ended early: {error}")
-                self.broke_down = True
-                arnoldi.recover()
-                self.iterations = min(self.iterations, len(arnoldi.dimensions) - 1)
-                self._report(is_enough)
-            if self.iterations or not self.broke_down:
-                return
+        arnoldi.stream = self._stream
+        self._attempt(residuals, plan)
+        if self.broke_down and not self.iterations:
+            # Dependent residuals, or an invariant subspace at once, are the end of the road for a Cholesky method.
+            arnoldi.stream = Stream(Auto(self._V, SETTINGS))
+            self._attempt(residuals, plan)
+
+    def _attempt(self, residuals: list[np.ndarray], plan: Plan) -> None:
+        arnoldi, tol, self.broke_down = self._arnoldi, NOTHING_NEW, False
+        if len(residuals) > 1 and not plan.done:
+            # Related right-hand sides have products that are dependent up to some rounding errors. Dropping those is
+            # an error in A, so it must stay far below the accuracy asked for, and later cycles must be free of it.
+            tol = min(max(1e-5 * min(map(truediv, plan.targets, plan.norms)), ROUNDING), 100 * ROUNDING)
+        try:
+            self._start(residuals, plan.norms, plan.targets)
+            self._iterate(plan, tol)
+        except Stopped:
+            pass
+        except BreakdownError as error:
+            self._V.comm.record_recovery(self._V.blocks, f"the cycle ended early: {error}")
+            self.broke_down = True
+            arnoldi.recover()
+            self.iterations = min(self.iterations, len(arnoldi.dimensions) - 1)
+            self._report(plan)
 
     def minimizers(self) -> tuple[Minimizer, Minimizer | None]:
         """Those of ProjectedProblem, after the iterations reported so far."""
@@ -136,50 +144,53 @@ class Cycle:
             # A column that the others can bring well below its target needs no directions of its own.
             self._arnoldi.start(block, np.maximum(ROUNDING, np.divide(targets, norms) / 10))
 
-    def _iterate(
-        self,
-        target: float,
-        tol: float,
-        budget: int,
-        length: StepLength,
-        is_enough: Callable[[list[float]], bool],
-    ) -> None:
-        arnoldi, newton = self._arnoldi, self._newton
-        while arnoldi.frontier and (room := budget + 1 - len(arnoldi.dimensions)):
-            s = 1
-            if length.longest > 1:
-                self._learn_shifts(length)
-                s = length.choose(newton.learned_from, min(room, self._iterations_left(target)))
-            if self._V.width + s * len(arnoldi.frontier) > arnoldi.capacity:
+    def _iterate(self, plan: Plan, tol: float) -> None:
+        arnoldi, V, length, operator = self._arnoldi, self._V, plan.length, self._operator
+        while (frontier := arnoldi.frontier) and (room := plan.budget + 1 - len(arnoldi.dimensions)):
+            if V.width + self._step * len(frontier) > arnoldi.capacity < self._most_columns:
                 self._grow()
-            if s == 1:
-                arnoldi.expand(self._operator, tol)
-                length.after_step(1, 1)
+            if length.longest == 1:
+                arnoldi.expand(operator, tol)
             else:
-                self.took_long_steps = True
-                length.after_step(s, arnoldi.expand_by(self._operator, newton, s, length.limit))
-            if self._report(is_enough):
+                self._take_step(length, min(room, self._iterations_left(plan.targets[0])), tol)
+            if self._report(plan):
                 return
-        arnoldi.finish_if_lagging()
-        self._report(is_enough)
+        if arnoldi.lags:
+            arnoldi.finish()
+            self._report(plan)
 
-    def _report(self, is_enough: Callable[[list[float]], bool]) -> bool:
+    def _take_step(self, length: StepLength, room: int, tol: float) -> None:
+        arnoldi, newton = self._arnoldi, self._newton
+        # Eigenvalues are dear, so look for more only while there are too few, or after a step was cut.
+        if newton.learned_from < length.longest or length.was_cut:
+            self._learn_shifts(length)
+        s = length.choose(newton.learned_from, room)
+        if s == 1:
+            arnoldi.expand(self._operator, tol)
+            length.after_step(1, 1)
+        else:
+            self.took_long_steps = True
+            length.after_step(s, arnoldi.expand_by(self._operator, newton, s, length.limit))
+
+    def _report(self, plan: Plan) -> bool:
         """Pass on the estimates of all new iterations whose products lie in nearly orthonormal columns."""
-        arnoldi, projected = self._arnoldi, self._projected
+        arnoldi, projected, judge = self._arnoldi, self._projected, plan.judge
         projected.update(arnoldi)
-        for dimension in arnoldi.dimensions[self.iterations + 1 : len(arnoldi.dimensions) - arnoldi.lags]:
+        for dimension in arnoldi.dimensions[self.iterations + 1 : -1 if arnoldi.lags else None]:
             self.iterations += 1
             estimates = projected.distances[dimension].tolist()
-            if is_enough(estimates) or all(map(le, estimates, self._floors)):
+            if judge(plan.done + self.iterations, estimates, False):
+                return True
+            if estimates[0] <= self._floors[0] and all(map(le, estimates, self._floors)):
                 return True
         return False
 
     def _learn_shifts(self, length: StepLength) -> None:
-        """Eigenvalues are dear, so look for more only while there are too few, or a step was cut."""
-        k, known = self._arnoldi.dimensions[-1], self._newton.learned_from
-        if k >= max(1, 2 * known) and (known < length.longest or length.was_cut):
-            self._arnoldi.finish_if_lagging()
-            self._newton.learn(self._arnoldi.hessenberg()[:k])
+        arnoldi = self._arnoldi
+        if arnoldi.dimensions[-1] >= max(1, 2 * self._newton.learned_from):
+            if arnoldi.lags:
+                arnoldi.finish()
+            self._newton.learn(arnoldi.hessenberg())
             length.was_cut = False
 
     def _iterations_left(self, target: float) -> int:

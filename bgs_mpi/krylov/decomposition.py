@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from bgs_mpi.calls import arguments
 from bgs_mpi.calls.prologue import public_call
 from bgs_mpi.kernels import kernels_for
-from bgs_mpi.krylov.arnoldi import Arnoldi
+from bgs_mpi.krylov.arnoldi import SETTINGS, Arnoldi
 from bgs_mpi.krylov.inputs import connect, finite_columns
 from bgs_mpi.krylov.norms import global_norms
 from bgs_mpi.methods import METHODS
@@ -111,7 +111,7 @@ def _decompose(
     with faults.agreement() as agreement:
         V = Panel(allocate(len(start), capacity, dtype), comm, kernels_for("native", dtype))
         process = Arnoldi(
-            Stream(METHODS[method](V, Settings(householder, drop=True))), faults, capacity, start.shape[1]
+            Stream(METHODS[method](V, SETTINGS)), faults, capacity, start.shape[1]
         )
         copy = process.clear(start.shape[1])
         copy[...] = start

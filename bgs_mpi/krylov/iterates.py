@@ -25,8 +25,9 @@ class Iterates:
 
     def __init__(self, rows: int, sides: int, dtype: np.dtype, faults: Faults) -> None:
         self._faults = faults
-        self._latest, self._r, self._trial, self.scratch = (allocate(rows, sides, dtype) for _ in range(4))
-        self._b = self._x = self._r[:, :0]
+        self._latest, self._r = allocate(rows, sides, dtype), allocate(rows, sides, dtype)
+        self._trial, self.scratch = allocate(rows, sides, dtype), allocate(rows, sides, dtype)
+        self._b = self._x = self._r
         self._A: LinearMap
         self._project: Projection | None = None
         self.norms: list[float] = []
@@ -53,7 +54,7 @@ class Iterates:
 
     def release(self) -> None:
         """Let go of the caller's arrays."""
-        self._b = self._x = self._r[:, :0]
+        self._b = self._x = self._r
 
     def copy_latest(self, out: np.ndarray) -> None:
         out[...] = self._latest

@@ -3,6 +3,7 @@
 import numpy as np
 
 from bgs_mpi.kernels import kernels_for
+from bgs_mpi.krylov.arnoldi import SETTINGS
 from bgs_mpi.krylov.norms import global_norms
 from bgs_mpi.methods import Auto
 from bgs_mpi.methods.intra import householder
@@ -30,7 +31,7 @@ class NullSpace:
 
     def connect(self, A: LinearMap) -> None:
         V, comm = self._V, self._faults.comm
-        stream = Stream(Auto(V, Settings(householder, drop=True)))
+        stream = Stream(Auto(V, SETTINGS))
         stream.push(self._vectors, self._faults.agreement(), "nullspace")
         stream.flush()
         stream.drop_dependent(0, ROUNDING)

@@ -26,7 +26,7 @@ class ProjectedProblem:
     def __init__(self, sides: int, dtype: np.dtype, capacity: int) -> None:
         self._routines, self._parts = krylov_routines(), 2 if dtype.kind == "c" else 1
         self._sides, self._dtype = sides, dtype
-        self._sizes = np.ones(sides)
+        self._sizes = np.empty(sides)
         self.operator_norm = 0.0
         """The most that the operator has stretched a direction, in any cycle."""
         self.reserve(capacity)

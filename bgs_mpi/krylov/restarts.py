@@ -1,13 +1,15 @@
 """The outer loop of GMRES: cycles, with the true residual recomputed and judged after each."""
 
 import math
+from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from bgs_mpi.comm import Communicator
 from bgs_mpi.errors import InputError
-from bgs_mpi.krylov.cycle import Cycle
+from bgs_mpi.krylov.cycle import Cycle, Plan
 from bgs_mpi.krylov.iterates import Iterates, Projection
 from bgs_mpi.krylov.result import Reason
 from bgs_mpi.krylov.step_length import StepLength
@@ -49,6 +51,16 @@ class Outcome(NamedTuple):
     """Whether some cycle gained less than half of the digits that it estimated."""
 
 
+@dataclass
+class Trend:
+    """What the cycles of one solve have shown."""
+
+    setbacks: int = 0
+    """Cycles that left the residuals no smaller, since the best iterate last improved."""
+    misled: bool = False
+    stuck: Reason | None = None
+
+
 class Solver:
     """Restarted GMRES for `sides` right-hand sides at once, with a workspace that serves any number of solves.
 
@@ -68,7 +80,7 @@ class Solver:
         self._iterates = Iterates(rows, sides, np.dtype(dtype), faults)
         self._cycle = Cycle(self._iterates.scratch, restart, self._step, method, flexible, faults)
         self._active: list[int] = []
-        self._in_cycle = False
+        """The columns that a running cycle works on."""
 
     def use(self, A: LinearMap, M: LinearMap | None, project: Projection | None = None) -> None:
         """Solve with these operators from now on. `project` takes the null space out of a block, in place."""
@@ -86,71 +98,74 @@ class Solver:
     def iterate(self, out: np.ndarray) -> None:
         """From within Monitor.judge: write the iterate that is being judged to `out`."""
         self._iterates.copy_latest(out)
-        if self._in_cycle:
+        if self._active:
             out[:, self._active] = self._iterates.corrected(self._cycle, self._cycle.minimizers()[0].Y, self._active)
 
     def _restarts(self, monitor: Monitor, targets: list[float], maxiter: int) -> Outcome:
-        iterates, cycle, length = self._iterates, self._cycle, StepLength(self._step)
-        iterations = cycles = setbacks = 0
-        misled, stuck = False, None
-        while True:
-            norms = iterates.norms
-            converged = monitor.judge(iterations, norms.copy(), True) or not any(norms)
-            for j, norm in enumerate(norms):
-                if converged or norm <= targets[j]:
-                    iterates.accept(j)
-            reason = (
-                Reason.CONVERGED if converged
-                else Reason.STOPPED if self._faults.stop_agreed
-                else Reason.MAXITER if iterations >= maxiter
-                else stuck
-            )  # fmt: skip
-            if reason is not None:
-                return Outcome(reason, iterations, cycles, iterates.best_norms, misled)
+        iterates, length, trend = self._iterates, StepLength(self._step), Trend()
+        iterations = cycles = 0
+        while not (reason := self._verdict(monitor, targets, iterations, maxiter) or trend.stuck):
+            norms, active = iterates.norms, self._unconverged(targets)
+            judge = monitor.judge if len(active) == len(norms) else partial(_judge_all, monitor, norms, active)
+            budget = min(self._restart, maxiter - iterations)
+            plan = Plan([norms[j] for j in active], [targets[j] for j in active], iterations, budget, length, judge)
+            self._active = active
+            try:
+                self._cycle.run(iterates.residuals(active), plan)
+            finally:
+                self._active = []
+            self._conclude(active, plan, trend)
+            iterations, cycles = iterations + self._cycle.iterations, cycles + 1
+        return Outcome(reason, iterations, cycles, iterates.best_norms, trend.misled)
 
-            active = [j for j, norm in enumerate(norms) if norm > targets[j]] or [j for j, n in enumerate(norms) if n]
-            before = [norms[j] for j in active]
-            self._run_cycle(active, targets, iterations, min(self._restart, maxiter - iterations), length, monitor)
-            iterations, cycles = iterations + cycle.iterations, cycles + 1
-            bold, cautious = cycle.minimizers()
-            improved = cautious is not None and iterates.consider(cycle, cautious, active, go_on=False)
-            improved |= iterates.consider(cycle, bold, active, go_on=True)
+    def _verdict(self, monitor: Monitor, targets: list[float], iterations: int, maxiter: int) -> Reason | None:
+        norms = self._iterates.norms
+        converged = monitor.judge(iterations, norms.copy(), True) or not any(norms)
+        for j, norm in enumerate(norms):
+            if converged or norm <= targets[j]:
+                self._iterates.accept(j)
+        if converged:
+            return Reason.CONVERGED
+        return Reason.STOPPED if self._faults.stop_agreed else Reason.MAXITER if iterations >= maxiter else None
 
-            actual = [iterates.norms[j] / norm for j, norm in zip(active, before, strict=True)]
-            promised = [estimate / norm for estimate, norm in zip(bold.estimates, before, strict=True)]
-            fell_short = any(got > math.sqrt(hoped) + LEAST_GAIN for got, hoped in zip(actual, promised, strict=True))
-            gained = min(actual) < 1 - LEAST_GAIN
-            misled |= fell_short
-            if length.longest > 1:
-                error = bold.noise[0] + abs(iterates.norms[0] - bold.estimates[0])
-                length.after_cycle(cycle.took_long_steps, max(bold.estimates[0], targets[0]), error)
-            if cycle.took_long_steps and (cycle.broke_down or (fell_short and not gained)):
-                length.longest = length.longest // 2 if gained else 1
-                if not gained:
-                    iterates.return_to_best(active)
-            elif gained:
-                setbacks = 0 if improved else setbacks
-            else:
-                # A cycle that neither promised nor changed anything would only be repeated.
-                setbacks += 1 if fell_short else PATIENCE + 1
-                if setbacks > PATIENCE:
-                    stuck = Reason.BREAKDOWN if cycle.broke_down else Reason.STAGNATION
+    def _unconverged(self, targets: list[float]) -> list[int]:
+        norms = self._iterates.norms
+        return [j for j, norm in enumerate(norms) if norm > targets[j]] or [j for j, norm in enumerate(norms) if norm]
 
-    def _run_cycle(
-        self, active: list[int], targets: list[float], done: int, budget: int, length: StepLength, monitor: Monitor
-    ) -> None:
-        cycle, norms = self._cycle, self._iterates.norms
+    def _conclude(self, active: list[int], plan: Plan, trend: Trend) -> None:
+        """Apply a cycle's corrections, and learn from how the true residuals compare with its estimates."""
+        iterates, cycle, length = self._iterates, self._cycle, plan.length
+        bold, cautious = cycle.minimizers()
+        improved = cautious is not None and iterates.consider(cycle, cautious, active, go_on=False)
+        improved |= iterates.consider(cycle, bold, active, go_on=True)
+        gained = fell_short = False
+        for j, before, estimate in zip(active, plan.norms, bold.estimates, strict=True):
+            reduction = iterates.norms[j] / before
+            gained |= reduction < 1 - LEAST_GAIN
+            fell_short |= reduction > math.sqrt(estimate / before) + LEAST_GAIN
+        trend.misled |= fell_short
 
-        def is_enough(estimates: list[float]) -> bool:
-            if len(estimates) < len(norms):
-                of_active, estimates = estimates, norms.copy()
-                for j, estimate in zip(active, of_active, strict=True):
-                    estimates[j] = estimate
-            return monitor.judge(done + cycle.iterations, estimates, False)
+        if length.longest > 1:
+            error = bold.noise[0] + abs(iterates.norms[0] - bold.estimates[0])
+            length.after_cycle(cycle.took_long_steps, max(bold.estimates[0], plan.targets[0]), error)
+        if cycle.took_long_steps and not gained and (fell_short or cycle.broke_down):
+            length.longest = 1
+            iterates.return_to_best(active)
+        elif gained:
+            length.longest //= 2 if cycle.took_long_steps and cycle.broke_down else 1
+            trend.setbacks = 0 if improved else trend.setbacks
+        else:
+            trend.setbacks += 1
+            # A cycle that neither promised nor changed anything would only be repeated.
+            if trend.setbacks > PATIENCE or not fell_short:
+                trend.stuck = Reason.BREAKDOWN if cycle.broke_down else Reason.STAGNATION
 
-        self._active, self._in_cycle = active, True
-        try:
-            sizes, aims = [norms[j] for j in active], [targets[j] for j in active]
-            cycle.run(self._iterates.residuals(active), sizes, aims, budget, length, is_enough, is_first=not done)
-        finally:
-            self._in_cycle = False
+
+def _judge_all(
+    monitor: Monitor, norms: list[float], active: list[int], iteration: int, estimates: list[float], recomputed: bool
+) -> bool:
+    """Monitor.judge, given the estimates of only the active columns."""
+    norms = norms.copy()
+    for j, estimate in zip(active, estimates, strict=True):
+        norms[j] = estimate
+    return monitor.judge(iteration, norms, recomputed)

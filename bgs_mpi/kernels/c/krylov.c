@@ -93,11 +93,28 @@ INLINE void read_step_in(const Array *Z, const Array *H, const Range *directions
     }
 }
 
-/* Fills the columns `directions` of Z and H from the columns `vectors` of R: first those given, then their products.
- * Row j of B is (w, θ, γ) in A k[j] = w k[j - 1] + θ k[j] + γ k[j + 1]. Without B, the products are plain. */
-EXPORT void read_step(const Array *Z, const Array *H, const Range *directions, const Array *R, const Range *vectors,
-                      const Array *B, const int *exponents, count parts) {
+/* For each of two steps, fills the columns `directions` of Z and H from the columns `vectors` of R, which are those
+ * that the step was given, and then its products. Row j of B is (w, θ, γ) in A k[j] = w k[j - 1] + θ k[j] + γ k[j + 1].
+ * Without B, the products are plain. */
+EXPORT void read_steps(const Array *Z, const Array *H, const Array *R, count parts, const Range *directions,
+                       const Range *vectors, const Array *B, const int *exponents, const Range *next_directions,
+                       const Range *next_vectors, const Array *next_B, const int *next_exponents) {
     FOR_PARTS(read_step_in, Z, H, directions, R, vectors, B, exponents);
+    FOR_PARTS(read_step_in, Z, H, next_directions, R, next_vectors, next_B, next_exponents);
+}
+
+/* X = H Z⁻¹, in as many leading rows and columns as X has. Z is upper triangular. */
+EXPORT void divide_by_triangle(const Array *X, const Array *H, const Array *Z, count parts) {
+    for (count j = 0; j < X->columns; j++) {
+        for (count i = 0; i < X->rows; i++) set(X, i, j, get(H, i, j, parts), parts);
+        for (count k = 0; k < j; k++) {
+            number weight = times(-1, get(Z, k, j, parts));
+            for (count i = 0; i < X->rows; i++)
+                set(X, i, j, plus_product(get(X, i, j, parts), weight, get(X, i, k, parts), parts), parts);
+        }
+        for (count i = 0; i < X->rows; i++)
+            set(X, i, j, quotient(get(X, i, j, parts), get(Z, j, j, parts), parts), parts);
+    }
 }
 
 /* One more entry of the solution t of tᵀK = eᵀ, from row `top` on, where K is triangular with unit columns, and
@@ -113,22 +130,23 @@ INLINE double next_probe(const Array *t, count which, count top, count j, const 
     return modulus(entry, parts);
 }
 
-INLINE count sound_vectors_in(const Array *probes, const Array *R, count start, const Range *vectors, double limit,
+INLINE count sound_vectors_in(const Array *probes, const Range *plain, const Array *R, count first, double limit,
                               double block_limit, const count parts) {
-    set(probes, start - 1, 0, (number){1, 0}, parts); /* the step began with a column of V itself */
-    count j = 0;
-    for (; vectors->start + j < vectors->stop && start + j < R->rows; j++) {
-        if (!(next_probe(probes, 0, 0, start + j, R, vectors->start + j, parts) < limit)) break;
-        if (!(next_probe(probes, 1, start, start + j, R, vectors->start + j, parts) < block_limit)) break;
+    for (count i = plain->start; i < plain->stop; i++) set(probes, i, 0, (number){1, 0}, parts);
+    count j = 0, start = plain->stop;
+    for (; first + j < R->columns && start + j < R->rows; j++) {
+        if (!(next_probe(probes, 0, 0, start + j, R, first + j, parts) < limit)) break;
+        if (!(next_probe(probes, 1, start, start + j, R, first + j, parts) < block_limit)) break;
     }
     return j;
 }
 
-/* How many of the columns `vectors` of R, whose diagonal begins in row `start`, keep the condition of all directions
- * below `limit`, and that of their own block below `block_limit`. `probes` carries the estimates from step to step. */
-EXPORT count sound_vectors(const Array *probes, const Array *R, count start, const Range *vectors, const double *limit,
+/* How many of the columns of R from `first` on keep the condition of all directions below `limit`, and that of their
+ * own block below `block_limit`. `probes` carries the estimates from one long step to the next. The directions since
+ * then are `plain` columns of V, and the block comes right after them. */
+EXPORT count sound_vectors(const Array *probes, const Range *plain, const Array *R, count first, const double *limit,
                            const double *block_limit, count parts) {
-    return FOR_PARTS(sound_vectors_in, probes, R, start, vectors, *limit, *block_limit);
+    return FOR_PARTS(sound_vectors_in, probes, plain, R, first, *limit, *block_limit);
 }
 
 /* The projected problem. Column j of T was rotated to zero in the rows after its pivot, up to its height. There it
@@ -207,7 +225,8 @@ INLINE double substitute_in(const Array *Y, const Array *T, const Shape *shapes,
         size = hypotenuse(size, lengths[j] * modulus(y, parts));
         for (count i = 0; i < j; i++) {
             if (shapes[i].next_pivot == shapes[i].pivot) continue;
-            set(Y, i, side, plus_product(get(Y, i, side, parts), minus_y, get(T, shapes[i].pivot, j, parts), parts), parts);
+            number entry = get(T, shapes[i].pivot, j, parts);
+            set(Y, i, side, plus_product(get(Y, i, side, parts), minus_y, entry, parts), parts);
         }
     }
     return size;
