@@ -4,8 +4,8 @@ import numpy as np
 
 from bgs_mpi.kernels.krylov import krylov_routines
 from bgs_mpi.krylov.newton import NewtonBasis
-from bgs_mpi.methods.method import TESTED, Settings, State
 from bgs_mpi.methods.intra import householder
+from bgs_mpi.methods.method import TESTED, Settings, State
 from bgs_mpi.methods.stream import Stream
 from bgs_mpi.operators import Faults, LinearMap
 from bgs_mpi.panel import NOTHING

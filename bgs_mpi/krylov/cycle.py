@@ -14,14 +14,12 @@ from bgs_mpi.krylov.newton import NewtonBasis
 from bgs_mpi.krylov.projected import Minimizer, ProjectedProblem
 from bgs_mpi.krylov.step_length import StepLength
 from bgs_mpi.methods import METHODS, Auto
-from bgs_mpi.methods.intra import householder
-from bgs_mpi.methods.method import Settings
 from bgs_mpi.methods.stream import Stream
 from bgs_mpi.operators import Faults, LinearMap, Preconditioned, Stopped
 from bgs_mpi.panel import Panel, allocate
 
-# A huge `restart` means "never", not "reserve that much": beyond this many iterations the workspace grows as needed.
-RESERVED_ITERATIONS = 200
+# A huge `restart` means "never", not "reserve that much": beyond this the workspace grows as needed.
+RESERVED_ITERATIONS, RESERVED_COLUMNS = 200, 2048
 # Below this, a cycle's estimate goes on falling but the true residual cannot follow.
 DEEPEST_REDUCTION = 1e-17
 # A product with no more than this share outside the basis has nothing new. On a badly scaled matrix, a few rounding
@@ -64,7 +62,7 @@ class Cycle:
     def __init__(self, scratch: np.ndarray, restart: int, step: int, method: str, flexible: bool, faults: Faults):
         """`scratch` has the shape and type of the largest block of residuals, and is free during each call."""
         (rows, sides), dtype = scratch.shape, scratch.dtype
-        capacity = (min(restart, max(step, RESERVED_ITERATIONS)) + 1) * sides
+        capacity = (min(restart, RESERVED_ITERATIONS, max(1, RESERVED_COLUMNS // sides)) + 1) * sides
         self._V = V = Panel(allocate(rows, capacity, dtype), faults.comm, kernels_for("native", dtype))
         faults.comm.stats.backend = V.kernels.name
         self._stream, self._most_columns = Stream(METHODS[method](V, SETTINGS)), (restart + 1) * sides

@@ -14,8 +14,6 @@ from bgs_mpi.krylov.arnoldi import SETTINGS, Arnoldi
 from bgs_mpi.krylov.inputs import connect, finite_columns
 from bgs_mpi.krylov.norms import global_norms
 from bgs_mpi.methods import METHODS
-from bgs_mpi.methods.intra import householder
-from bgs_mpi.methods.method import Settings
 from bgs_mpi.methods.stream import Stream
 from bgs_mpi.operators import ComplexResult, Faults, Given, LinearMap
 from bgs_mpi.panel import Panel, allocate
@@ -110,9 +108,7 @@ def _decompose(
     comm, dtype = faults.comm, np.dtype(number)
     with faults.agreement() as agreement:
         V = Panel(allocate(len(start), capacity, dtype), comm, kernels_for("native", dtype))
-        process = Arnoldi(
-            Stream(METHODS[method](V, SETTINGS)), faults, capacity, start.shape[1]
-        )
+        process = Arnoldi(Stream(METHODS[method](V, SETTINGS)), faults, capacity, start.shape[1])
         copy = process.clear(start.shape[1])
         copy[...] = start
     agreement.reach()

@@ -53,7 +53,9 @@ class NewtonBasis:
             ritz_values = lapack.zgeev(hessenberg[:order], compute_vl=0, compute_vr=0)[0].tolist()
         # For the second of a conjugate pair, (A − θ)(A − θ̄) = (A − Re θ)² + (Im θ)² keeps all vectors real.
         self._recurrence = [
-            (-shift.imag * (shift.imag / gamma) if shift.imag < 0 else 0.0, shift.real, gamma) if real else (0.0, shift, gamma)
+            (-shift.imag * (shift.imag / gamma) if shift.imag < 0 else 0.0, shift.real, gamma)
+            if real
+            else (0.0, shift, gamma)
             for shift in leja_order(ritz_values, self._longest, real)[: self._longest]
         ]
         self._B, self.learned_from = np.array(self._recurrence, hessenberg.dtype), order

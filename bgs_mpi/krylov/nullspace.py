@@ -6,8 +6,6 @@ from bgs_mpi.kernels import kernels_for
 from bgs_mpi.krylov.arnoldi import SETTINGS
 from bgs_mpi.krylov.norms import global_norms
 from bgs_mpi.methods import Auto
-from bgs_mpi.methods.intra import householder
-from bgs_mpi.methods.method import Settings
 from bgs_mpi.methods.stream import Stream
 from bgs_mpi.operators import Faults, LinearMap
 from bgs_mpi.panel import Panel, allocate

@@ -9,7 +9,7 @@ import numpy as np
 
 from bgs_mpi.comm import Communicator
 from bgs_mpi.errors import InputError
-from bgs_mpi.krylov.cycle import Cycle, Plan
+from bgs_mpi.krylov.cycle import RESERVED_ITERATIONS, Cycle, Plan
 from bgs_mpi.krylov.iterates import Iterates, Projection
 from bgs_mpi.krylov.result import Reason
 from bgs_mpi.krylov.step_length import StepLength
@@ -76,7 +76,7 @@ class Solver:
                 f"flexible GMRES needs step 1, not {step}: a longer step relies on M being one linear operator"
             )
         assert comm is faults.comm and (step == 1 or sides == 1)
-        self._restart, self._step, self._faults = restart, min(step, restart), faults
+        self._restart, self._step, self._faults = restart, min(step, restart, RESERVED_ITERATIONS), faults
         self._iterates = Iterates(rows, sides, np.dtype(dtype), faults)
         self._cycle = Cycle(self._iterates.scratch, restart, self._step, method, flexible, faults)
         self._active: list[int] = []

@@ -46,9 +46,9 @@ class WeightedPanel(Panel):
         self._images = allocate(len(V), 0, V.dtype)
         self._norm_of_noise = 0.0
 
-    def reserve(self, more: int, width: int) -> bool:
+    def reserve(self, more: int, width: int, tracked: int = 0) -> bool:
         self._images_of(min(2 * width, self.width + more, SLAB))
-        return super().reserve(more, width)
+        return super().reserve(more, width, tracked)
 
     def _images_of(self, width: int) -> np.ndarray:
         if width > self._images.shape[1]:
