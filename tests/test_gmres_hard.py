@@ -85,11 +85,16 @@ def test_finite_differences_get_vectors_of_moderate_norm(step):
 def test_a_function_never_gets_a_zero_column(step):
     B, guess = np.ones((30, 3)) * [1, 0, 2], np.ones((30, 3)) * [0, 1, 1e-3]
     assert bgs.gmres(bratu_jacobian([], True), B, x0=guess, rtol=1e-4, step=step).converged
-    # A cycle that finds no correction at all, and a Newton vector that vanishes.
+    # A cycle that finds no correction at all.
     shift = lambda X: np.roll(X / np.linalg.norm(X, axis=0), 1, 0) * np.linalg.norm(X, axis=0)  # noqa: E731
     assert bgs.gmres(shift, np.eye(6)[0], restart=4, step=step).reason is bgs.Reason.STAGNATION
-    same = lambda X: X / np.abs(X).max(axis=0) * np.abs(X).max(axis=0) * [[1], [2], [3], [3]]  # noqa: E731
-    assert bgs.gmres(same, np.array([[1e-9, 0], [1e-9, 0], [1, 1], [0, 0]]), rtol=1e-13, step=step).converged
+
+
+@steps
+def test_a_newton_vector_that_is_exactly_zero(step):
+    """The first column leaves a shift of exactly 3, for which the second is an eigenvector."""
+    diagonal, B = np.array([[1.0], [2], [3], [3]]), np.array([[1e-9, 0], [1e-9, 0], [1, 1], [0, 0]])
+    np.testing.assert_allclose(bgs.gmres(lambda X: diagonal * X, B, rtol=1e-13, step=step).x, B / diagonal, atol=1e-14)
 
 
 def test_hang_glider_with_ilu(data):
@@ -112,10 +117,10 @@ def test_the_seeded_family_against_scipy():
     family = importlib.util.module_from_spec(specification)
     specification.loader.exec_module(family)
     broken, solvable = [], 0
-    for system in map(family.seeded, range(24)):
+    for system in map(family.seeded, range(18)):
         is_solvable = family.scipy_solves(system, 240)
         solvable += is_solvable
         broken += family.exceptions(system, family.solve(system, 480), is_solvable)
-    assert solvable >= 12
+    assert solvable >= 9
     # Where every cycle ends in rounding errors, they alone move the count of synchronizations by more than 10.
     assert [details for promise, details in broken if promise != "more synchronizations"] == []

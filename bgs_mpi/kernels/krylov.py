@@ -10,7 +10,7 @@ class KrylovRoutines:
         library = load("common")
         self.read_steps = function(library, "read_steps", "aaanrraprrap")
         self.divide_by_triangle = function(library, "divide_by_triangle", "aaan")
-        self.sound_vectors = function(library, "sound_vectors", "aranddn", returns="n")
+        self.sound_vectors = function(library, "sound_vectors", "aranddnn", returns="n")
         self.fold = function(library, "fold", "aapaaaraan")
         self.substitute = function(library, "substitute", "aapapnnn", returns="d")
         self.measure = function(library, "measure", "paan", returns="d")

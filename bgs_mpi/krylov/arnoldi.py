@@ -126,8 +126,9 @@ class Arnoldi:
         exponents = self.stream.push(K, self._faults.agreement(), PRODUCT)
         if self.stream.method.state is State.PROJECTED:
             self.stream.flush()
+        plain, is_doubtful = range(self._probed, start), self.stream.method.state is State.DOUBTFUL
         kept = self._routines.sound_vectors(
-            self._probes, range(self._probed, start), V.R, first + 1, limit, WORST_BLOCK, self._parts
+            self._probes, plain, V.R, first + 1, limit, WORST_BLOCK, is_doubtful, self._parts
         )
         if kept < s:
             self.stream.rewind(start + kept, first + 1 + kept if kept else first)

@@ -11,15 +11,18 @@ from bgs_mpi.errors import BreakdownError
 from bgs_mpi.kernels import kernels_for
 from bgs_mpi.krylov.arnoldi import SETTINGS, Arnoldi
 from bgs_mpi.krylov.newton import NewtonBasis
+from bgs_mpi.krylov.norms import normalize
 from bgs_mpi.krylov.projected import Minimizer, ProjectedProblem
 from bgs_mpi.krylov.step_length import StepLength
 from bgs_mpi.methods import METHODS, Auto
 from bgs_mpi.methods.stream import Stream
-from bgs_mpi.operators import Faults, LinearMap, Preconditioned, Stopped
+from bgs_mpi.operators import Faults, Function, LinearMap, Preconditioned, Stopped
 from bgs_mpi.panel import Panel, allocate
 
 # A huge `restart` means "never", not "reserve that much": beyond this the workspace grows as needed.
 RESERVED_ITERATIONS, RESERVED_COLUMNS = 200, 2048
+# So that the second step can be long, an early Ritz value serves as this many shifts.
+REPEATS = 4
 # Below this, a cycle's estimate goes on falling but the true residual cannot follow.
 DEEPEST_REDUCTION = 1e-17
 # A product with no more than this share outside the basis has nothing new. On a badly scaled matrix, a few rounding
@@ -70,7 +73,7 @@ class Cycle:
         self._projected = ProjectedProblem(sides, dtype, capacity)
         self._kept = allocate(rows, capacity, dtype) if flexible else None
         self._scratch, self._step, self._faults = scratch, step, faults
-        self._newton = NewtonBasis(step)
+        self._newton = NewtonBasis(step, REPEATS)
         self._operator: LinearMap
         self._M: LinearMap | None = None
         self._floors: list[float] = []
@@ -86,7 +89,10 @@ class Cycle:
             self._operator = Preconditioned(A, M, self._scratch)
         else:
             self._operator = Flexible(A, M, self._arnoldi, self._kept)
-        self._M, self._newton, self._projected.operator_norm = M, NewtonBasis(self._step), 0.0
+        # A step beyond the Ritz values may meet a part of the spectrum that they have missed, and its vectors then
+        # grow. That does no harm to a matrix, but does to a function that takes finite differences.
+        self._newton = NewtonBasis(self._step, 1 if isinstance(A, Function) else REPEATS)
+        self._M, self._projected.operator_norm = M, 0.0
 
     def run(self, residuals: list[np.ndarray], plan: Plan) -> None:
         arnoldi, self.iterations, self.took_long_steps = self._arnoldi, 0, False
@@ -115,9 +121,9 @@ class Cycle:
             self.iterations = min(self.iterations, len(arnoldi.dimensions) - 1)
             self._report(plan)
 
-    def minimizers(self) -> tuple[Minimizer, Minimizer | None]:
+    def minimizers(self, targets: list[float] | None = None) -> tuple[Minimizer, Minimizer | None]:
         """Those of ProjectedProblem, after the iterations reported so far."""
-        return self._projected.minimizers(self._arnoldi, self._arnoldi.dimensions[self.iterations])
+        return self._projected.minimizers(self._arnoldi, self._arnoldi.dimensions[self.iterations], targets)
 
     def correction(self, Y: np.ndarray, out: np.ndarray) -> None:
         """out = M V Z Y."""
@@ -133,7 +139,7 @@ class Cycle:
     def _start(self, residuals: list[np.ndarray], norms: list[float], targets: list[float]) -> None:
         block = self._arnoldi.clear(len(norms))
         for j, norm in enumerate(norms):
-            np.divide(residuals[j], norm, out=block[:, j])
+            normalize(residuals[j], norm, block[:, j])
         self._projected.start(norms)
         self._floors = [DEEPEST_REDUCTION * norm for norm in norms]
         if len(norms) == 1:
@@ -162,7 +168,7 @@ class Cycle:
         # Eigenvalues are dear, so look for more only while there are too few, or after a step was cut.
         if newton.learned_from < length.longest or length.was_cut:
             self._learn_shifts(length)
-        s = length.choose(newton.learned_from, room)
+        s = length.choose(min(newton.reach, room))
         if s == 1:
             arnoldi.expand(self._operator, tol)
             length.after_step(1, 1)

@@ -12,7 +12,7 @@ from bgs_mpi.calls.prologue import public_call
 from bgs_mpi.kernels import kernels_for
 from bgs_mpi.krylov.arnoldi import SETTINGS, Arnoldi
 from bgs_mpi.krylov.inputs import connect, finite_columns
-from bgs_mpi.krylov.norms import global_norms
+from bgs_mpi.krylov.norms import global_norms, normalize
 from bgs_mpi.methods import METHODS
 from bgs_mpi.methods.stream import Stream
 from bgs_mpi.operators import ComplexResult, Faults, Given, LinearMap
@@ -115,7 +115,7 @@ def _decompose(
     comm.stats.backend = V.kernels.name
     nonzero = [(column, norm) for column, norm in zip(copy.T, global_norms(copy.T, faults), strict=True) if norm]
     for place, (column, norm) in zip(copy.T, nonzero, strict=False):
-        np.divide(column, norm, out=place)
+        normalize(column, norm, place)
     if nonzero:
         process.start(process.clear(len(nonzero)), DEPENDENT)
     # A named method that has lost orthogonality does not see the space end.

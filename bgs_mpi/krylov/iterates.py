@@ -12,13 +12,19 @@ from bgs_mpi.panel import allocate
 
 Projection = Callable[[np.ndarray], object]
 
+# No power of two, so that all rounding errors come out differently.
+OTHER_SCALE = 0.7
+# One sample of a rounding error may be this much smaller than another.
+SAFETY = 16
+
 
 class Iterates:
     """The solve always goes on from the latest iterate: on a badly scaled system, a worse one often leads further.
 
     The caller's x holds the best. Each iterate carries a doubt: the noise of the corrections that made it, and what
-    their residuals missed their estimates by. The best has the least ‖r‖ + min(doubt, ‖r‖). So a correction that may
-    be all rounding error, as on a singular system, must halve the true residual to be believed.
+    their residuals missed their estimates by. The best has the least score, which is ‖r‖ + doubt. A correction that
+    may be all rounding error, as on a singular system, is believed only if it meets the tolerance, or if it halves
+    the true residual and a second evaluation of that residual agrees.
 
     Neither A nor M is ever given a column that is zero on all ranks. All methods but the set-up are collective.
     """
@@ -35,6 +41,7 @@ class Iterates:
         self.best_norms: list[float] = []
         self._doubts: list[float] = []
         self._best_doubts: list[float] = []
+        self._best_scores: list[float] = []
 
     def use(self, A: LinearMap, project: Projection | None) -> None:
         self._A, self._project = A, project
@@ -50,6 +57,7 @@ class Iterates:
             self._recompute([j for j in range(sides) if b_norms[j] and norms[sides + j]])
         x[...] = self._latest
         self.best_norms, self._doubts, self._best_doubts = self.norms.copy(), [0.0] * sides, [0.0] * sides
+        self._best_scores = self.norms.copy()
         return b_norms
 
     def release(self) -> None:
@@ -80,19 +88,44 @@ class Iterates:
         Y = minimizer.Y if len(moved) == len(active) else minimizer.Y[:, moved]
         trial = self.corrected(cycle, Y, columns)
         norms = self._residual_norms(trial, columns, keep=go_on)
-        for place, (i, j, norm) in enumerate(zip(moved, columns, norms, strict=True)):
+        for i, j, norm, x in zip(moved, columns, norms, trial.T, strict=True):
             doubt = self._doubts[j] + minimizer.noise[i] + abs(norm - minimizer.estimates[i])
-            if _score(norm, doubt) < _score(self.best_norms[j], self._best_doubts[j]):
-                self._x[:, j], self.best_norms[j], self._best_doubts[j] = trial[:, place], norm, doubt
+            if norm + doubt < self._best_scores[j]:
+                self._keep(j, x, norm, doubt, norm + doubt)
                 improved = True
             if go_on:
-                self._latest[:, j], self.norms[j], self._doubts[j] = trial[:, place], norm, doubt
+                self._latest[:, j], self.norms[j], self._doubts[j] = x, norm, doubt
+        return improved
+
+    def reconsider(self, columns: list[int]) -> bool:
+        """Give the latest iterate a second chance where it has halved the residual but is in doubt.
+
+        The doubt is a bound from ‖A‖‖x‖. What rounding really does shows when A meets x at another scale.
+        """
+        hopeful = [
+            j for j in columns if 2 * self.norms[j] < self._best_scores[j] and self.norms[j] < self.best_norms[j]
+        ]
+        if not hopeful:
+            return False
+        X, errors, improved = self._trial[:, : len(hopeful)], self.scratch[:, : len(hopeful)], False
+        for j, x in zip(hopeful, X.T, strict=True):
+            np.multiply(self._latest[:, j], OTHER_SCALE, out=x)
+        self._A.apply(X, errors)
+        errors /= OTHER_SCALE
+        for j, error in zip(hopeful, errors.T, strict=True):
+            error += self._r[:, j]
+            error -= self._b[:, j]
+        for j, error in zip(hopeful, self._global_norms([*errors.T]), strict=True):
+            score = 2 * self.norms[j] + SAFETY * error
+            if score < self._best_scores[j]:
+                self._keep(j, self._latest[:, j], self.norms[j], self._doubts[j], score)
+                improved = True
         return improved
 
     def accept(self, j: int) -> None:
         """The latest iterate is good enough in this column, whatever the doubt."""
         if self.best_norms[j] != self.norms[j]:
-            self._x[:, j], self.best_norms[j], self._best_doubts[j] = self._latest[:, j], self.norms[j], self._doubts[j]
+            self._keep(j, self._latest[:, j], self.norms[j], self._doubts[j], self.norms[j])
 
     def return_to_best(self, columns: list[int]) -> None:
         for j in columns:
@@ -100,6 +133,9 @@ class Iterates:
             self.norms[j] = self.best_norms[j]
         sizes = self._global_norms([self._latest[:, j] for j in columns])
         self._recompute([j for j, size in zip(columns, sizes, strict=True) if size])
+
+    def _keep(self, j: int, x: np.ndarray, norm: float, doubt: float, score: float) -> None:
+        self._x[:, j], self.best_norms[j], self._best_doubts[j], self._best_scores[j] = x, norm, doubt, score
 
     def _recompute(self, columns: list[int]) -> None:
         if columns:
@@ -121,7 +157,3 @@ class Iterates:
 
     def _global_norms(self, vectors: list[np.ndarray]) -> list[float]:
         return global_norms(vectors, self._faults)
-
-
-def _score(norm: float, doubt: float) -> float:
-    return norm + min(doubt, norm)

@@ -29,8 +29,11 @@ def leja_order(points: Iterable[complex], count: int, conjugate_pairs: bool) -> 
 class NewtonBasis:
     """The shifts θ are Ritz values in Leja order. They serve all cycles and right-hand sides of one operator."""
 
-    def __init__(self, longest: int) -> None:
-        self._longest = longest
+    def __init__(self, longest: int, repeats: int) -> None:
+        """While there are fewer Ritz values than shifts, each may be used `repeats` times."""
+        self._longest, self._repeats = longest, repeats
+        self.reach = 0
+        """The longest step that the shifts so far allow."""
         self.learned_from = 0
         """The dimension of the space whose Ritz values these are."""
         self._B = np.empty((0, 3))
@@ -59,6 +62,7 @@ class NewtonBasis:
             for shift in leja_order(ritz_values, self._longest, real)[: self._longest]
         ]
         self._B, self.learned_from = np.array(self._recurrence, hessenberg.dtype), order
+        self.reach = self._repeats * order
 
     def generate(self, A: LinearMap, start: np.ndarray, out: np.ndarray) -> np.ndarray:
         """Fill `out` with k₁ … k_s from k₀ = start. Returns rows (w, θ, γ), with A kᵢ = w kᵢ₋₁ + θ kᵢ + γ kᵢ₊₁."""

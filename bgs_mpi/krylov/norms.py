@@ -38,3 +38,8 @@ def global_norms(vectors: Iterable[np.ndarray], faults: Faults) -> list[float]:
     if not all(map(math.isfinite, norms)):
         raise InputError("the norm of b, or of the residual, overflows: scale the problem so that b and x fit")
     return norms
+
+
+def normalize(vector: np.ndarray, norm: float, out: np.ndarray) -> None:
+    """For contiguous vectors. NumPy's complex division would overflow on a subnormal norm."""
+    np.divide(vector.view(float), norm, out=out.view(float))

@@ -55,7 +55,7 @@ class ProjectedProblem:
         )  # fmt: skip
         arnoldi.unread = columns.stop
 
-    def minimizers(self, arnoldi: Arnoldi, k: int) -> tuple[Minimizer, Minimizer | None]:
+    def minimizers(self, arnoldi: Arnoldi, k: int, targets: list[float] | None) -> tuple[Minimizer, Minimizer | None]:
         """The minimizer over k directions, and a cautious one if that may be mostly rounding error.
 
         The cautious one uses as many leading directions as make estimate + noise least. Whether a large y means a
@@ -67,7 +67,7 @@ class ProjectedProblem:
         bold, cautious = (Minimizer(np.empty((k, len(self._sizes)), self._dtype, "F"), [], []) for _ in range(2))
         for side, distances in enumerate(self.distances[: k + 1].T.tolist()):
             most, noise = k, self._substitute(bold.Y, side, k)
-            while not noise < distances[0] / EPS:  # such a correction would leave nothing of x
+            while most and not noise < distances[0] / EPS:  # such a correction would leave nothing of x
                 most -= 1
                 noise = self._substitute(bold.Y, side, most)
             safest, bound = most, distances[most] + noise
@@ -77,6 +77,8 @@ class ProjectedProblem:
                 its_bound = distances[used] + self._substitute(cautious.Y, side, used)
                 if its_bound < bound:
                     safest, bound = used, its_bound
+            if safest < most and targets is not None and bound <= targets[side]:  # no need to be bold
+                most, noise = safest, self._substitute(bold.Y, side, safest)
             bold.estimates.append(distances[most])
             bold.noise.append(noise)
             cautious.estimates.append(distances[safest])

@@ -135,9 +135,12 @@ class Solver:
     def _conclude(self, active: list[int], plan: Plan, trend: Trend) -> None:
         """Apply a cycle's corrections, and learn from how the true residuals compare with its estimates."""
         iterates, cycle, length = self._iterates, self._cycle, plan.length
-        bold, cautious = cycle.minimizers()
+        bold, cautious = cycle.minimizers(plan.targets)
         improved = cautious is not None and iterates.consider(cycle, cautious, active, go_on=False)
         improved |= iterates.consider(cycle, bold, active, go_on=True)
+        improved |= iterates.reconsider(
+            [j for j, aim in zip(active, plan.targets, strict=True) if iterates.norms[j] > aim]
+        )
         gained = fell_short = False
         for j, before, estimate in zip(active, plan.norms, bold.estimates, strict=True):
             reduction = iterates.norms[j] / before

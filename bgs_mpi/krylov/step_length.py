@@ -1,7 +1,5 @@
 """How many products s-step GMRES takes before its next synchronization."""
 
-# While there are fewer Ritz values than shifts, each is used up to this many times.
-REPEATS = 4
 # Limits on κ(Z): before anything is known of A, below which long steps are not worth trying, and at best.
 FIRST_LIMIT = 1e4
 LEAST_LIMIT = 30.0
@@ -32,10 +30,10 @@ class StepLength:
         self._next = longest
         self._pause, self._waiting = 1, 0
 
-    def choose(self, ritz_values: int, room: int) -> int:
+    def choose(self, room: int) -> int:
         if self._waiting > 0 or self.limit < LEAST_LIMIT:
             return 1
-        return max(1, min(self._next, self.longest, REPEATS * ritz_values, room))
+        return max(1, min(self._next, self.longest, room))
 
     def after_step(self, taken: int, kept: int) -> None:
         self._waiting -= 1

@@ -131,10 +131,12 @@ INLINE double next_probe(const Array *t, count which, count top, count j, const 
 }
 
 INLINE count sound_vectors_in(const Array *probes, const Range *plain, const Array *R, count first, double limit,
-                              double block_limit, const count parts) {
+                              double block_limit, count is_doubtful, const count parts) {
     for (count i = plain->start; i < plain->stop; i++) set(probes, i, 0, (number){1, 0}, parts);
     count j = 0, start = plain->stop;
     for (; first + j < R->columns && start + j < R->rows; j++) {
+        /* A shifted first pass gives a diagonal entry even to a vector that is zero, and nothing else. */
+        if (is_doubtful && norm(R, 0, start + j, first + j, parts) == 0) break;
         if (!(next_probe(probes, 0, 0, start + j, R, first + j, parts) < limit)) break;
         if (!(next_probe(probes, 1, start, start + j, R, first + j, parts) < block_limit)) break;
     }
@@ -145,8 +147,8 @@ INLINE count sound_vectors_in(const Array *probes, const Range *plain, const Arr
  * own block below `block_limit`. `probes` carries the estimates from one long step to the next. The directions since
  * then are `plain` columns of V, and the block comes right after them. */
 EXPORT count sound_vectors(const Array *probes, const Range *plain, const Array *R, count first, const double *limit,
-                           const double *block_limit, count parts) {
-    return FOR_PARTS(sound_vectors_in, probes, plain, R, first, *limit, *block_limit);
+                           const double *block_limit, count is_doubtful, count parts) {
+    return FOR_PARTS(sound_vectors_in, probes, plain, R, first, *limit, *block_limit, is_doubtful);
 }
 
 /* The projected problem. Column j of T was rotated to zero in the rows after its pivot, up to its height. There it
@@ -243,7 +245,7 @@ INLINE double measure_in(double *lengths, const Array *Z, const Array *H, const 
     for (count j = 0; j < Z->columns; j++) {
         lengths[j] = norm(Z, 0, Z->rows, j, parts);
         double gain = norm(H, 0, H->rows, j, parts) / lengths[j];
-        if (gain > most) most = gain;
+        if (gain > most && gain <= DBL_MAX) most = gain;
     }
     return most;
 }
