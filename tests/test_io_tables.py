@@ -128,6 +128,7 @@ def test_row_labels_of_any_kind(read, content):
         (PEOPLE.partition("\n")[2], "4,2", [[35, 1.8], [51, 1.6], [20, 1.7]]),
         ("id;x (m);2020\nv1.2;1,5;3\nv1.3;2,5;4\n", "x (m),2020", [[1.5, 3], [2.5, 4]]),
         ('"a,b",c\n1.5,x\n', '"a,b"', [[1.5]]),
+        ('x,note\n1.5,"in\n\n2.5,three"\n3.5,5" long\n', "x", [[1.5], [3.5]]),
         ("# t u v\n1 2 3\n4 5 6\n", "v,t", [[3, 1], [6, 4]]),
         ("x,y\n1.5,NA\n2.5,3\n", "x", [[1.5], [2.5]]),
     ],
@@ -147,7 +148,8 @@ def test_columns_by_name_or_number(read, content, argument, expected):
         ("name,x,note\nAl,1.5,a\nBo,7,2.5,\nCy,3.5,c\n", "x", "line 3, column 4: the row is ragged"),
         ("colour,x\nred,1.5\n#00ff00,2.5\nblue,3.5\n", "x", "may be a comment or a row"),
         ("colour,x\n#00ff00,2.5\nred,1.5\nblue,3.5\n", "x", "may be a comment or a row"),
-        ('x,note\n1.5,"two\n2.5,lines"\n3.5,a\n', "x", "goes on in the next line"),
+        ('x,note\n1.5,"open\n2.5,b\n3.5,a\n', "x", "line 2: the quote"),
+        (PEOPLE + "Total,5.1,,106\n", "height", "may sum up the rows above"),
         (",a,b\nu,NA,NA\nv,1,2\n", "", "line 2, column 2: 'NA'"),
         ("1,NA\nfoo,bar\n3,4\n", "", "line 1, column 2: 'NA'"),
         ("y\nlost\n1.5\n2.5\n", "", "line 2, column 1: 'lost'"),
@@ -171,12 +173,14 @@ def test_later_batches(read, monkeypatch):
     matrix, notes = read(f"a;b\n{rows}\n# note\n1,5;2\n{rows}1+2i;0\n")
     assert matrix == [*(plain := [[k, -k] for k in range(5, 25)]), [1.5, 2], *plain, [1 + 2j, 0]]
     assert "line 23 (comment)" in notes and "line 22 (empty)" in notes
+    text = "a line\n" * 9
+    assert read("a,b\n" + f'1.5,x\n2.5,"{text}"\n' * 2, "t.txt:a")[0] == [[1.5], [2.5]] * 2
     with pytest.raises(bgs.InputError, match="line 42, column 2"):
         read(f"a;b\n{rows}{rows}1;x\n")
 
 
 def test_octave_variables(read):
-    assert read(OCTAVE, "o.mat:Z")[0] == [[1 + 2j, 3 - 4j], [0.5, 1j]]
+    assert read(OCTAVE.replace("\n", " \n"), "o.mat:Z")[0] == [[1 + 2j, 3 - 4j], [0.5, 1j]]
     assert read(OCTAVE, "o.mat:F", snapshot_axis=2)[0] == [[1, 3], [2, 4]]
     for content, argument, message in [
         (OCTAVE, "o.txt", r"Z \(2 x 2\), F \(2 x 1 x 2\). Pick one"),

@@ -5,12 +5,13 @@ import re
 import numpy as np
 
 from bgs_mpi.errors import InputError
-from bgs_mpi.io.heading import Layout
+from bgs_mpi.io.heading import Layout, Line
 from bgs_mpi.io.source import Source
 from bgs_mpi.io.spelling import Spelling
 from bgs_mpi.io.text import quoted
 
 WITH_DECIMAL_COMMA = re.compile(r"[-+]?\d+([.'\xa0\u202f]\d{3})*(,\d+([eE][-+]?\d+)?)?")
+SUMMARY = re.compile(r"(?i)(?:(?:grand )?totals?|sum|summe|gesamt|mean|average):?")
 INTEGER = re.compile(r"[-+]?\d+")
 
 
@@ -37,7 +38,7 @@ def check_separator(source: Source, layout: Layout) -> None:
 
 def check_first_row(source: Source, layout: Layout, height: int) -> None:
     """A first row of whole numbers may number the columns, as pandas does, or give the table's size."""
-    first, *below = (Spelling(layout.separator).cells(row.text) for row in layout.rows)
+    first, *below = (Spelling(layout.separator).cells(row.text) + [""] * layout.width for row in layout.rows)
     columns = sorted(set(layout.columns))
     if layout.header or not below or not all(re.fullmatch("[0-9]{1,18}", first[k]) for k in columns):
         return
@@ -60,15 +61,28 @@ def check_first_row(source: Source, layout: Layout, height: int) -> None:
     source.doubt(f"{line} {doubt}, and was read as data")
 
 
-def check_last_line(source: Source, layout: Layout, line: str, number: int) -> None:
+def check_last_row(layout: Layout, last: Line) -> None:
+    """Where the labels are not read, nothing else would keep a spreadsheet's totals out of the data."""
+    cells = Spelling(layout.separator).cells(last.text)
+    first_label = next((cell for k, cell in enumerate(cells) if cell and k not in layout.columns), "")
+    # In a column of categories, the word is one of them.
+    if SUMMARY.fullmatch(first_label) and not any(
+        first_label in row.text for row in layout.rows if row.number < last.number
+    ):
+        raise InputError(
+            f"line {last.number}, {quoted(last.text)}, may sum up the rows above. "
+            "If so, remove it; if it is data, change its label"
+        )
+
+
+def check_unended(source: Source, layout: Layout, last: Line) -> None:
     """A file that ends without a line end may be cut off. It shows if the last number is shorter than all above."""
 
     def fraction(text: str) -> int:
-        last = Spelling(layout.separator).cells(text)[-1]
-        return len(re.sub(r"^[^.,]*", "", last))
+        return len(re.sub(r"^[^.,]*", "", Spelling(layout.separator).cells(text)[-1]))
 
-    above = [fraction(row.text) for row in layout.rows if row.number < number]
-    if layout.width - 1 in layout.columns and fraction(line) < min(above, default=0):
+    above = [fraction(row.text) for row in layout.rows if row.number < last.number]
+    if layout.width - 1 in layout.columns and fraction(last.text) < min(above, default=0):
         source.doubt(
-            f"the last line, {quoted(line)}, has no line end and its last number is short; check that it is whole"
+            f"the last line, {quoted(last.text)}, has no line end and its last number is short; check that it is whole"
         )

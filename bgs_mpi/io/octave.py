@@ -11,8 +11,8 @@ from bgs_mpi.io.source import Source, listing
 from bgs_mpi.io.stored import Series, Shape, Stored, describe
 from bgs_mpi.io.text import batches, open_text
 
-SIGNATURE = re.compile(r"^[#%] name: \S+\n[#%] type: ", re.MULTILINE)
-FACT = re.compile(r"^[#%] (name|type|rows|columns|ndims|nnz): (.*)\n", re.MULTILINE)
+SIGNATURE = re.compile(r"^[ \t]*[#%] name: \S+\s+[#%] type: ", re.MULTILINE)
+FACT = re.compile(r"^[ \t]*[#%] (name|type|rows|columns|ndims|nnz): (.*)\n", re.MULTILINE)
 NUMERIC = re.compile(r"(global )?(sparse )?(float )?(complex |bool |u?int\d+ )?(diagonal )?(matrix|scalar)|bool")
 MOST_AXES = 32
 ADVICE = "Save it again with save -v7"
@@ -86,7 +86,7 @@ def open_octave(source: Source) -> Stored | Series:
     for key, value, text in zip(parts[1::3], parts[2::3], parts[3::3], strict=True):
         if key == "name":
             # The last one counts, as when Octave loads a file that was appended to.
-            variable = variables[value] = Variable()
+            variable = variables[value.strip()] = Variable()
         # What these contain looks like further variables.
         if key == "type" and re.search("cell|struct|class|object|function", value):
             raise InputError(f"it is in Octave's text format, and holds a {value}. {ADVICE}")

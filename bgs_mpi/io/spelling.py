@@ -49,7 +49,14 @@ class Spelling:
         return [cell.strip() for cell in cells]
 
     def leaves_a_quote_open(self, line: str) -> bool:
-        return re.search(rf'(?:^|[{self.separator or " "}]) *"(?:[^"]|"")*$', QUOTED_TEXT.sub("0", line)) is not None
+        if '"' not in line:
+            return False
+        try:
+            return next(csv.reader([line + "\n"], delimiter=self.separator or " ", skipinitialspace=True))[-1].endswith(
+                "\n"
+            )
+        except csv.Error:
+            return False
 
     def is_grouped(self, cell: str) -> bool:
         return GROUPED[self.decimal].fullmatch(cell) is not None

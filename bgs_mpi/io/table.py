@@ -22,6 +22,7 @@ COMMENT = re.compile(rf"\s*(?!{FAILED_CELL})(?:[#%]|//)")
 TRAILING_COMMENT = re.compile(rf'(?<=[\d.)"])\s+(?!{FAILED_CELL})#(?:\s.*|\D*)$')
 QUOTED_COMMA = re.compile(r'"[-+\d.]+,\d')
 ROWS_PER_BATCH = 50_000
+LONGEST_QUOTE = 50_000
 HEAD_LINES = 1000
 TITLE = "title or header"
 
@@ -50,9 +51,9 @@ class Skipped:
                 yield f"skipped the {reason} of {lines}" if reason.endswith("end") else f"skipped {lines} ({reason})"
 
 
-def _content(texts: Iterable[str], first: int, skipped: Skipped, comments: list[Line]) -> Iterator[Line]:
-    """The lines that are neither empty nor comments, numbered from `first`."""
-    for number, text in enumerate(texts, first):
+def _content(lines: Iterable[tuple[int, str]], skipped: Skipped, comments: list[Line]) -> Iterator[Line]:
+    """The lines that are neither empty nor comments."""
+    for number, text in lines:
         if EMPTY_ROW.fullmatch(text):
             skipped.add("empty", number)
         elif COMMENT.match(text):
@@ -73,7 +74,7 @@ def _read_heading(source: Source) -> Layout:
             if not lines:
                 del comments[:-1]
             texts = text.removesuffix("\n").split("\n")
-            lines += itertools.islice(_content(texts, first, Skipped(), comments), HEAD_LINES)
+            lines += itertools.islice(_content(enumerate(texts, first), Skipped(), comments), HEAD_LINES)
             # Eight batches hold enough rows, however long they are.
             if len(lines) >= HEAD_LINES or (count >= 8 and len(lines) > 8 and ONLY_NUMBERS.fullmatch(lines[-1].text)):
                 break
@@ -87,6 +88,8 @@ class Rows:
         self.source, self.layout, self.skipped = source, layout, skipped
         self.spelling, self._mark_is_known, self._grouped = Spelling(layout.separator), False, False
         self._ignores_cells = set(layout.columns) != set(layout.filled)
+        self.last = layout.rows[0]
+        self.unclosed: Line | None = None
         self._numeric = sorted(set(layout.columns))
         # With a field for every cell, NumPy checks the length of each row.
         runs = itertools.groupby(range(layout.width), set(self._numeric).__contains__)
@@ -146,7 +149,10 @@ class Rows:
         if numbers and texts and 2 * texts >= len(below):
             names = ",".join(layout.header[k] if layout.header else str(k + 1) for k in numbers[:3])
             return f". Name the columns that hold the numbers, as in '{self.source.path}:{names}'"
-        return "" if layout.header else ". If this line is a header or title, and not data, put # before it"
+        unlike_a_header = layout.header or (
+            len(cells) == layout.width and not all(cells[k].isdecimal() for k in numbers)
+        )
+        return "" if unlike_a_header else ". If this line is a header or title, and not data, put # before it"
 
     def _cell_by_cell(self, row: Line) -> list[float | complex]:
         cells, layout = self.spelling.cells(row.text), self.layout
@@ -169,14 +175,28 @@ class Rows:
                 f"line {row.number}, column {column + 1}: the row is ragged; the table has {len(layout.filled)} "
                 f"columns, unlike {quoted(row.text)}{self._advice(row, column)}"
             )
-        if self._ignores_cells and self.spelling.leaves_a_quote_open(row.text):
-            raise InputError(f"line {row.number}: a quoted cell goes on in the next line. Remove that line break")
         return values
 
-    def content(self, lines: Iterable[str], first: int) -> list[Line]:
+    def _joined(self, lines: list[str], first: int) -> Iterator[tuple[int, str]]:
+        """Numbered rows. Quoted text may run over several lines, and into the next batch."""
+        for number, text in enumerate(lines, first):
+            if self.unclosed:
+                number, text = self.unclosed.number, f"{self.unclosed.text} {text}"
+            is_open = self._ignores_cells and self.spelling.leaves_a_quote_open(text) and not COMMENT.match(text)
+            self.unclosed = Line(number, text) if is_open else None
+            if not is_open:
+                yield number, text
+            elif len(text) > LONGEST_QUOTE:
+                self.finish()
+
+    def finish(self) -> None:
+        if self.unclosed:
+            raise InputError(f"line {self.unclosed.number}: the quote in {quoted(self.unclosed.text)} is not closed")
+
+    def content(self, lines: Iterable[tuple[int, str]]) -> list[Line]:
         """The lines that are not empty or comments. Where rows begin with text, that may begin with # too."""
         comments: list[Line] = []
-        rows = list(_content(lines, first, self.skipped, comments))
+        rows = list(_content(lines, self.skipped, comments))
         if 0 not in self._numeric and re.match(r"\s*[^\W\d]", self.layout.rows[0].text):
             for line in comments:
                 if not line.text[1:2].isspace() and self._plain([f"x{line.text}"]) is not None:
@@ -189,12 +209,15 @@ class Rows:
     def parse(self, text: str, first: int) -> np.ndarray:
         lines = text.removesuffix("\n").split("\n")
         if not self._mark_is_known:
-            self._find_decimal_mark(text, _content(lines, first, Skipped(), []))
-        if (table := self._plain(lines)) is not None:
+            self._find_decimal_mark(text, _content(enumerate(lines, first), Skipped(), []))
+        whole = not (self.unclosed or self.spelling.leaves_a_quote_open(lines[-1]))
+        if whole and (table := self._plain(lines)) is not None:
+            self.last = Line(first + len(lines) - 1, lines[-1])
             return table
-        rows = self.content(lines, first)
+        rows = self.content(self._joined(lines, first))
         if not rows:
             return np.empty((0, len(self.layout.columns)))
+        self.last = rows[-1]
         table = self._plain(with_e_exponents("\n".join(row.text for row in rows)).split("\n"))
         return np.array([self._cell_by_cell(row) for row in rows]) if table is None else table
 
@@ -218,14 +241,16 @@ def open_table(source: Source) -> Stored:
     rows, parts, held = Rows(source, layout, skipped), [], 0
     with open_text(source.path) as file:
         above = layout.rows[0].number - 1
-        for line in rows.content((plain(line.removesuffix("\n")) for line in itertools.islice(file, above)), 1):
+        for line in rows.content(enumerate((plain(line.rstrip("\n")) for line in itertools.islice(file, above)), 1)):
             skipped.add(TITLE, line.number)
         for first, text in batches(source, file, ROWS_PER_BATCH, above + 1):
             parts.append(rows.parse(text, first))
             held += parts[-1].nbytes
             source.allowance.require(held, "holding all of a text table (.npy is read by rows)")
             if not text.endswith("\n") and len(parts[-1]):
-                ambiguity.check_last_line(source, layout, text, first)
+                ambiguity.check_unended(source, layout, rows.last)
+    rows.finish()
+    ambiguity.check_last_row(layout, rows.last)
     stored = _stacked(parts, [layout.header[k] for k in layout.columns] if layout.header else None)
     ambiguity.check_first_row(source, layout, stored.shape[0])
     source.notes += skipped.notes()
