@@ -193,7 +193,24 @@ def test_octave_variables(read):
 
 @pytest.mark.parametrize(
     "entry",
-    ["2 1 1.5e", "2 1 1e+", "2 1 5-3", "2 1 1.5.2", "2 1.5 3", "2 1 ", "2  1", " 2 1", "2 1 -", "2 1 .", "2 1 1e999"],
+    [
+        "2 1 1.5e",
+        "2 1 1e+",
+        "2 1 5-3",
+        "2 1 1.5.2",
+        "2 1.5 3",
+        "2 1 ",
+        "2  1",
+        " 2 1",
+        "2 1 -",
+        "2 1 .",
+        "2 1 1e999",
+        "2 1 1e2.5",
+        "2 1 1e2e2",
+        "-2 1 1",
+        "2 1 --1",
+        "2 1 .e1",
+    ],
 )
 def test_the_fast_matrix_market_parser_gets_no_doubtful_line(read, entry):
     with pytest.raises(bgs.InputError, match="line 4"):
@@ -205,7 +222,7 @@ def test_both_matrix_market_parsers_give_the_same_bits(read, monkeypatch):
     values = (random.standard_normal(200) * 10.0 ** random.integers(-320, 300, 200)).tolist()
     content = "%%MatrixMarket matrix array real general\n200 1\n" + "".join(f"{x!r}\n" for x in values)
     assert read(content)[0] == [[x] for x in values]
-    monkeypatch.setattr(matrix_market, "_is_plain", lambda *_: False)
+    monkeypatch.setattr(matrix_market, "_plain_lines", lambda *_: 0)
     assert read(content)[0] == [[x] for x in values]
     with pytest.raises(bgs.InputError, match="write real in the header"):
         read("%%MatrixMarket matrix coordinate pattern general\n2 2 1\n1 1 2.5\n")

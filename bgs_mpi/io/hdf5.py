@@ -1,9 +1,10 @@
 """HDF5 files; netCDF-4, which adds attributes to them; and MATLAB's version 7.3, which transposes its arrays."""
 
+import contextlib
 import fnmatch
 import functools
 import posixpath
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -17,6 +18,7 @@ from bgs_mpi.io.packing import ATTRIBUTES, Packing
 from bgs_mpi.io.source import Source, is_pattern, listing, natural_order
 from bgs_mpi.io.stored import Box, Series, Shape, Stored
 
+Opener = Callable[[], contextlib.AbstractContextManager]
 NETCDF_MARKS = {"_Netcdf4Dimid", "_Netcdf4Coordinates", "DIMENSION_LIST"}
 BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 
@@ -36,14 +38,16 @@ def _entry_type(dataset: Any) -> np.dtype:
 
 
 def _shape_if_numeric(item: Any) -> Shape | None:
-    if "MATLAB_sparse" in item.attrs:
+    attributes = set(item.attrs)
+    if "MATLAB_sparse" in attributes:
         return int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1
     if getattr(item, "shape", None) is None or _entry_type(item).kind not in "biufc":
         return None
-    if (matlab_class := _text(item, "MATLAB_class")) is None:
-        part_of_another = "MATLAB_sparse" in item.parent.attrs or BARE_DIMENSION in (_text(item, "NAME") or "")
-        return None if part_of_another else item.shape
-    if matlab_class not in NUMERIC_CLASSES:
+    if "MATLAB_class" not in attributes:
+        bare_dimension = "NAME" in attributes and BARE_DIMENSION in str(_text(item, "NAME"))
+        sparse_part = item.name.endswith(("/data", "/ir", "/jc")) and "MATLAB_sparse" in item.parent.attrs
+        return None if bare_dimension or sparse_part else item.shape
+    if _text(item, "MATLAB_class") not in NUMERIC_CLASSES:
         return None
     # An empty MATLAB array stores its dimensions in place of its entries.
     return (0, 0) if item.attrs.get("MATLAB_empty") else item.shape[::-1]
@@ -59,7 +63,7 @@ def _open_sparse(source: Source, group: Any, shape: Shape) -> Stored:
     return Stored.from_sparse(scipy.sparse.csc_matrix(parts, shape=shape), source.allowance)
 
 
-def _open_dense(source: Source, location: str, dataset: Any, shape: Shape) -> Stored:
+def _open_dense(source: Source, opener: Opener, location: str, dataset: Any, shape: Shape) -> Stored:
     attributes = set(dataset.attrs)
     transposed = "MATLAB_class" in attributes
     conventions = {name: dataset.attrs[name] for name in ATTRIBUTES if name in attributes}
@@ -70,7 +74,7 @@ def _open_dense(source: Source, location: str, dataset: Any, shape: Shape) -> St
     def fill(box: Box, out: np.ndarray) -> None:
         nonlocal checked
         box, out = (box[::-1], out.T) if transposed else (box, out)
-        with open_h5py(source.path) as file:
+        with opener() as file:
             dataset = file[location]
             if not checked:
                 refuse_unwritten(dataset)
@@ -91,16 +95,16 @@ def _follow(file: Any, location: str) -> Any:
     return item
 
 
-def _open_array(source: Source, location: str) -> Stored:
-    with open_h5py(source.path) as file:
+def _open_array(source: Source, opener: Opener, location: str) -> Stored:
+    with opener() as file:
         item = _follow(file, location)
-        if item.file != file:
+        if item.id.fileno != file.id.fileno:
             refuse_if_being_written(item.file.filename, f"the linked file {item.file.filename}")
         if (shape := _shape_if_numeric(item)) is None:
             raise InputError("it is not a numeric array")
         if "MATLAB_sparse" in item.attrs:
             return _open_sparse(source, item, shape)
-        return _open_dense(source, location, item, shape)
+        return _open_dense(source, opener, location, item, shape)
 
 
 def _matches(file: Any, pattern: list[str], location: str = "") -> Iterator[str]:
@@ -117,24 +121,28 @@ def _in_time_order(location: str) -> Any:
     return natural_order(location.replace("_", ".") if location.startswith("Function/") else location)
 
 
-def _open_series(source: Source, file: Any, pattern: str) -> Series:
+def _open_series(source: Source, pattern: str) -> Series:
+    # Open for as long as the series lives, since opening costs more than reading a small snapshot.
+    file = open_h5py(source.path)
+    opener = functools.partial(contextlib.nullcontext, file)
     locations = sorted(_matches(file, pattern.split("/")), key=_in_time_order)
     numeric = {location: _shape_if_numeric(_follow(file, location)) is not None for location in locations}
-    series: Series = {name: functools.partial(_open_array, source, name) for name in locations if numeric[name]}
+    series: Series = {name: functools.partial(_open_array, source, opener, name) for name in locations if numeric[name]}
     if series and len(series) < len(locations):
         source.notes.append(f"skipped {listing(name for name in locations if not numeric[name])} (no numeric array)")
     return series
 
 
 def open_hdf5(source: Source) -> Stored | Series:
-    with open_h5py(source.path) as file:
+    opener = functools.partial(open_h5py, source.path)
+    with opener() as file:
         name = source.name and source.name.strip("/")
         if name is not None:
             item = _follow(file, name or "/")
             if item is not None and _shape_if_numeric(item) is not None:
-                return _open_array(source, name)
+                return _open_array(source, opener, name)
             pattern = name if item is None else posixpath.join(name, "*")
-            if is_pattern(pattern) and (series := _open_series(source, file, pattern)):
+            if is_pattern(pattern) and (series := _open_series(source, pattern)):
                 return series
 
         locations, shapes, coordinates = {}, {}, set()
@@ -153,4 +161,6 @@ def open_hdf5(source: Source) -> Stored | Series:
         if not shapes:
             for location in file:
                 visit(location, _follow(file, location))
-    return replace(source, name=name).choose(shapes, lambda name: _open_array(source, locations[name]), coordinates)
+    return replace(source, name=name).choose(
+        shapes, lambda name: _open_array(source, opener, locations[name]), coordinates
+    )

@@ -20,7 +20,7 @@ MISSING = re.compile(
     r"[-+]?(?i:nan.?|inf|infinity|n/a|n\.[ad]\.|null|none|missing|unknown|undefined|error|failed)"
     rf"|NA|na|<NA>|[-?.]?|\*+|{FAILED_CELL}"
 )
-SHORT_NAME_OR_UNIT = re.compile(r".{,2}|[(\[].*|\S*[/%°]\S*")
+SHORT_NAME_OR_UNIT = re.compile(r".{,2}|[-=_]+|[(\[].*|\S*[/%°]\S*")
 SCALE_FACTOR = re.compile(r"\s*[\d.]+(?:[eE][-+]?\d+)?\s*\*\s*")
 COLUMN_NUMBERS = re.compile(r"(\d{1,9})(?:-(\d{1,9}))?")
 UNNAMED = ("", "Unnamed: 0")
@@ -155,7 +155,8 @@ class Heading:
             # R's write.table leaves out the empty name, and puts the labels in quotes.
             if all(re.fullmatch(r'"[^"]*"[^"]*', line.text) for line in _sample(self.lines[start:])):
                 return ["", *names]
-            if len(names) > 1 and len(set(first)) == len(first) > 1 and all(map(str.isdecimal, first)):
+            adjacent = self.lines[start - 1].number == self.lines[start].number - 1
+            if adjacent and len(names) > 1 and len(set(first)) == len(first) > 1 and all(map(str.isdecimal, first)):
                 self._refuse_first_column("has no name in the header")
         if len(names) != self.width:
             if self.spelling.separator is not None and len(names) > 1:

@@ -31,8 +31,8 @@ MIRRORS: dict[str, Any] = {
 KEYWORDS = (("matrix", "vector"), ("coordinate", "array"), tuple(NUMBERS_PER_VALUE), tuple(MIRRORS))
 LINES_PER_BATCH = 100_000
 SIGNATURE = re.compile(r"(?:[^\S\n]*(?:[%#].*)?\n)*?[^\S\n]*%*[^\S\n]*MatrixMarket\s", re.IGNORECASE)
-# A number without its digits.
-SKELETON = rb"-?\.?(?:[eE][-+]?)?"
+SPACE, POINT = b" ."
+CACHED_BYTES = 2**16
 
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
 Parsed = tuple[list[np.ndarray], np.ndarray]
@@ -95,18 +95,27 @@ def _read_header(file: TextIO) -> Header:
     return Header(shape, coordinate, field, symmetry, entries, number)
 
 
-def _is_plain(data: bytes, header: Header) -> bool:
-    """Whether every line has the right number of single spaces, and nothing follows a number inside its word."""
-    values = b" ".join([SKELETON] * NUMBERS_PER_VALUE[header.field])
-    line = re.compile(b" " * (header.indices - (not values)) + values)
-    if not all(map(line.fullmatch, set(data.translate(None, b"0123456789").split(b"\n")[:-1]))):
-        return False
-    # Only digits, signs, points, exponent letters, spaces and line ends are left, and comparisons tell them apart.
-    characters = np.frombuffer(data, np.uint8)
-    blank, letter = characters <= ord(" "), characters > ord("9")
-    sign = (characters == ord("-")) | (characters == ord("+"))
-    stray_sign, ends_early = sign[1:] > (blank | letter)[:-1], blank[1:] & (blank | letter | sign)[:-1]
-    return data.endswith(b"\n") and not (blank[0] or stray_sign.any() or ends_early.any())
+def _plain_lines(data: bytes, header: Header) -> int:
+    """The number of lines if each has the right words, with single spaces and nothing after a number; else 0."""
+    skeleton = data.translate(None, b"0123456789+-")
+    line = b" " * (header.width - 1) + b"\n"
+    blanks = skeleton if header.field == "pattern" else skeleton.translate(None, b".eE")
+    count = len(blanks) // len(line)
+    if blanks != line * count or not data.endswith(b"\n") or data[0] <= SPACE:
+        return 0
+    if header.indices and header.field != "pattern" and (b"\n" + skeleton).count(b"\n  ") != count:
+        return 0
+    # Only digits, signs, points, exponent letters and blanks are left, and comparisons tell them apart.
+    marks = np.frombuffer(skeleton, np.uint8)
+    if ((marks[:-1] > SPACE) & (marks[1:] > SPACE) & ((marks[:-1] != POINT) | (marks[1:] == POINT))).any():
+        return 0
+    for start in range(0, len(data), CACHED_BYTES):
+        characters = np.frombuffer(data, np.uint8)[start : start + CACHED_BYTES + 1]
+        blank = characters <= SPACE
+        sign, takes_a_sign = (characters < POINT) ^ blank, blank | (characters > ord("9"))
+        if (sign[1:] > takes_a_sign[:-1]).any() or (blank[1:] & (takes_a_sign | sign)[:-1]).any():
+            return 0
+    return count
 
 
 def _parse_plain(text: str, header: Header) -> Parsed | None:
@@ -115,9 +124,9 @@ def _parse_plain(text: str, header: Header) -> Parsed | None:
     # Before 1.12, SciPy's parser is the slower one.
     if np.lib.NumpyVersion(scipy.__version__) < "1.12.0" or header.indices == 1:
         return None
-    if not _is_plain(data := text.encode(), header):
+    if not (count := _plain_lines(data := text.encode(), header)):
         return None
-    field, count = header.field if header.field in ("complex", "pattern") else "real", data.count(b"\n")
+    field = header.field if header.field in ("complex", "pattern") else "real"
     layout, sizes = ("coordinate", (*header.shape, count)) if header.coordinate else ("array", (count, 1))
     start = f"{BANNER} matrix {layout} {field} general\n{' '.join(map(str, sizes))}\n"
     try:

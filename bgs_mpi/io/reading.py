@@ -29,6 +29,18 @@ def _snapshot_files(arguments: list[str]) -> list[tuple[Path, str | None]]:
     return sorted(input_files(arguments), key=lambda file: (natural_order(str(file[0])), natural_order(file[1] or "")))
 
 
+class Percentage:
+    """Passes a fraction on as a remark, whenever its percentage changes."""
+
+    def __init__(self, verb: str, progress: Callable[[str], None]) -> None:
+        self._verb, self._progress, self._shown = verb, progress, -1
+
+    def __call__(self, fraction: float) -> None:
+        if int(100 * fraction) != self._shown:
+            self._shown = int(100 * fraction)
+            self._progress(f"{self._verb} {self._shown}%")
+
+
 class MatrixFile:
     """The matrix that FILE or FILE:name names, or that has the snapshots of several as its columns.
 
@@ -46,7 +58,8 @@ class MatrixFile:
         role: str = MATRIX,
     ) -> None:
         arguments = [arguments] if isinstance(arguments, str) else list(arguments)
-        self.comm, self._axis, self._progress, self._percent = comm, snapshot_axis, progress, -1
+        self.comm, self._axis, self._progress = comm, snapshot_axis, progress
+        self._show = Percentage("reading", progress)
         self.allowance = Allowance.of_this_rank(comm)
         files = on_rank_zero(comm, lambda: _snapshot_files(arguments))
         self._sources = [
@@ -86,9 +99,7 @@ class MatrixFile:
     def _take_snapshots(self, first: Series | None) -> None:
         snapshots = Snapshots(self._sources, self._axis, first)
         share = local_rows(len(self._sources), self.comm.raw)
-        surveyed = on_every_rank(
-            self.comm, lambda: snapshots.survey(share, functools.partial(self._show, verb="opening"))
-        )
+        surveyed = on_every_rank(self.comm, lambda: snapshots.survey(share, Percentage("opening", self._progress)))
         parts = [part for some in self.comm.allgather(surveyed) for part in some]
         snapshots.arrange(parts)
         self._content, self.dtype = snapshots, np.result_type(*{part.dtype for part in parts})
@@ -194,11 +205,6 @@ class MatrixFile:
             return local
 
         return on_every_rank(self.comm, read_and_check)
-
-    def _show(self, fraction: float, verb: str = "reading") -> None:
-        if int(100 * fraction) != self._percent:
-            self._percent = int(100 * fraction)
-            self._progress(f"{verb} {self._percent}%")
 
     def _together(self, action: Callable[[], T]) -> T:
         return on_every_rank(self.comm, naming(self.label)(action))

@@ -149,10 +149,10 @@ class Rows:
         if numbers and texts and 2 * texts >= len(below):
             names = ",".join(layout.header[k] if layout.header else str(k + 1) for k in numbers[:3])
             return f". Name the columns that hold the numbers, as in '{self.source.path}:{names}'"
-        unlike_a_header = layout.header or (
-            len(cells) == layout.width and not all(cells[k].isdecimal() for k in numbers)
-        )
-        return "" if unlike_a_header else ". If this line is a header or title, and not data, put # before it"
+        fractions = len(cells) == layout.width and not all(cells[k].isdecimal() for k in numbers)
+        if fractions or (layout.header and (numbers or len(layout.columns) > 1)):
+            return ""
+        return ". If this line is a header or title, and not data, put # before it"
 
     def _cell_by_cell(self, row: Line) -> list[float | complex]:
         cells, layout = self.spelling.cells(row.text), self.layout

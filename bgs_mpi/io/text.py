@@ -10,6 +10,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TextIO
 
+import numpy as np
+
 from bgs_mpi.errors import InputError
 from bgs_mpi.io.source import Source
 
@@ -77,7 +79,9 @@ def batches(source: Source, file: TextIO, lines: int, first: int = 1) -> Iterato
         if end:
             text = "".join([*unfinished, piece[:end]])
             yield first, plain(text)
-            first, unfinished, held = first + text.count("\n"), [], 0
+            # Several times as fast as str.count.
+            first += int(np.count_nonzero(np.frombuffer(text.encode(), np.uint8) == ord("\n")))
+            unfinished, held = [], 0
             source.progress(os.lseek(file.fileno(), 0, os.SEEK_CUR) / size)
         unfinished.append(piece[end:])
         held += len(piece) - end
