@@ -3,7 +3,7 @@
     python benchmarks/file_reading.py [--only WORD] [--folder DIR]
 
 Needs h5py and netCDF4, and 2 GB of free disk space. Each figure comes from a process of its own, with the file in the
-page cache. The time is the least of three reads, and leaves out imports.
+page cache. The time is the least of up to three reads, and leaves out imports.
 """
 
 import argparse
@@ -102,7 +102,7 @@ def report_one(reader: str, name: str) -> None:
 
     bgs.local_rows(1)  # starts MPI
     seconds = []
-    for _ in range(3):
+    while len(seconds) < 3 and sum(seconds) < 2:
         started = time.perf_counter()
         READERS[reader](name)
         seconds.append(time.perf_counter() - started)
