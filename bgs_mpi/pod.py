@@ -21,6 +21,9 @@ from bgs_mpi.panel import allocate, panel_for, scaling
 from bgs_mpi.singular_values import SVDResult
 from bgs_mpi.stats import Stats
 
+# Entries. So few stay in cache while they are converted.
+SCANNED_AT_ONCE = 2**16
+
 
 class POD:
     """The leading modes of snapshots that are seen once. Memory follows the modes kept, not the snapshots seen.
@@ -33,7 +36,7 @@ class POD:
         How many rows of each snapshot this rank holds.
     rtol : float
         The relative error allowed, ‖X − UUᴴBX‖ / ‖X‖ in the Frobenius norm of B, over all snapshots X. Rounding
-        keeps it above about 1e-14, or 3e-6 in single precision.
+        keeps it above about 1e-14, or 4e-6 in single precision.
     modes : int, optional
         Return at most this many modes, even if the error is then above `rtol`.
     product : optional
@@ -208,13 +211,15 @@ class POD:
 
     def _scan(self, columns: np.ndarray) -> float:
         """The largest entry. All columns are looked at before any is taken in, which could not be undone."""
-        room, sizes = self._queue[:, self._waiting :], [np.zeros(0)]
-        for start in range(0, columns.shape[1], room.shape[1]):
-            part = columns[:, start : start + room.shape[1]]
-            in_place = part.dtype == room.dtype and part.flags.f_contiguous and part.flags.aligned
-            sizes.append(self._kernels.take(part if in_place else room[:, : part.shape[1]], part))
-        arguments.require_finite(np.concatenate(sizes), "the block")
-        return float(np.concatenate(sizes).max(initial=0))
+        (rows, width), dtype, take = columns.shape, self._queue.dtype, self._kernels.take
+        if columns.dtype == dtype and columns.flags.f_contiguous and columns.flags.aligned:
+            sizes = take(columns, columns)
+        else:
+            sizes, step = np.zeros(width), SCANNED_AT_ONCE // max(width, 1) + 1
+            for part in (columns[start : start + step] for start in range(0, rows, step)):
+                sizes = np.maximum(sizes, take(allocate(len(part), width, dtype), part))
+        arguments.require_finite(sizes, "the block")
+        return float(sizes.max(initial=0))
 
     def _absorb_waiting(self) -> None:
         if self._waiting:

@@ -116,6 +116,7 @@ def test_a_product_is_known_in_any_form_and_any_other_is_refused(comm, path):
 
 
 @mpi
+@pytest.mark.ranks(1, 3)
 def test_damage_anywhere_is_refused(comm, path):
     weights = np.ones(len(mine(np.ones(60), comm)))
     basis_of(G(60, 6), comm, product=weights).save(path)

@@ -133,6 +133,7 @@ def test_a_bad_block_is_refused_whole_and_nothing_is_lost(comm):
     spoiled[0, 90] = np.inf if last else 0
     for block, words in [
         (spoiled, "column 90"),
+        (np.asfortranarray(spoiled), "column 90"),
         (local[last:], "rows"),
         (local * 1j, "cast down"),
         (None if last else local, "None"),
