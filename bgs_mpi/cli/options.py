@@ -52,6 +52,15 @@ def add_snapshot_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--snapshot-axis", type=int, metavar="N", help=meaning)
 
 
+def add_plot_option(parser: argparse.ArgumentParser, subject: str) -> None:
+    parser.add_argument(
+        "--plot",
+        type=lambda text: output_path(text, suffixes=(".png", ".pdf", ".svg")),
+        metavar="FILE",
+        help=f"draw {subject} as .png, .pdf or .svg",
+    )
+
+
 def add_json_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the report as one JSON object")
 

@@ -60,12 +60,7 @@ def add_parser(subparsers: Any) -> None:
     one_of.add_argument("--jacobi", action="store_true", help="precondition on the right with the diagonal of A")
     one_of.add_argument("--ilu", action="store_true", help="the same with an incomplete LU of each rank's block of A")
     parser.add_argument("--x", type=options.output_path, metavar="x.npy", help="write the solution here")
-    parser.add_argument(
-        "--plot",
-        type=functools.partial(options.output_path, suffixes=(".png", ".pdf", ".svg")),
-        metavar="FILE",
-        help="draw the residual history as .png, .pdf or .svg",
-    )
+    options.add_plot_option(parser, "the residual history")
     options.add_common_options(parser)
     parser.set_defaults(run=run)
 

@@ -1,7 +1,6 @@
 """bgs-mpi svd: the singular values and modes of the snapshots in files."""
 
 import argparse
-import functools
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -49,12 +48,7 @@ def add_parser(subparsers: Any) -> None:
         "--vh", type=options.small_output_path, metavar="Vh.npy", help="write the right singular vectors here, as rows"
     )
     parser.add_argument("--mean", type=options.output_path, metavar="mean.npy", help="write --center's mean here")
-    parser.add_argument(
-        "--plot",
-        type=functools.partial(options.output_path, suffixes=(".png", ".pdf", ".svg")),
-        metavar="FILE",
-        help="draw the singular values and the error as .png, .pdf or .svg",
-    )
+    options.add_plot_option(parser, "the singular values and the error")
     options.add_common_options(parser)
     parser.set_defaults(run=run)
 
