@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_info
 
 import bgs_mpi as bgs
 from bgs_mpi.comm import Communicator, library_version
+from bgs_mpi.comm.launch import mpi
 from bgs_mpi.kernels import instruction_set
 
 from .results import Case, Timing
@@ -71,12 +72,14 @@ def time_case(case: Case, X: np.ndarray, repeats: int, comm: Communicator) -> Ti
 
 def time_allreduce(comm: Communicator) -> list[list[float]]:
     """Pairs of bytes and the slowest rank's median seconds for a bare Allreduce. Collective."""
-    medians = []
+    medians, in_place = [], mpi() and mpi().IN_PLACE
     for nbytes in PROBE_BYTES:
         values = np.zeros(nbytes // 8)
         ends = []
         for _ in range(1 + PROBE_REPEATS):
-            comm.sum(values)
+            # Our own wrapper's cost belongs to the model's fixed part, which does not grow with the ranks.
+            if comm.raw is not None:
+                comm.raw.Allreduce(in_place, values)
             ends.append(perf_counter())
         medians.append(np.median(np.diff(ends)))
     return np.column_stack([PROBE_BYTES, comm.max(np.array(medians))]).tolist()
