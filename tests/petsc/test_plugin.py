@@ -256,7 +256,7 @@ def test_later_solves_keep_the_workspace_and_follow_the_matrix(comm):
     ksp.solve(b, x)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert residual(A, x, b) <= 1e-9 and peak < 2 * b.array_r.nbytes
+    assert residual(A, x, b) <= 1e-9 and peak < b.array_r.nbytes
 
     smaller = distributed(problems.convection_diffusion(5))
     ksp.reset()
