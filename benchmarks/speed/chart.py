@@ -37,6 +37,7 @@ def _frame(axes: Axes, title: str, bottom: float, top: float) -> None:
     axes.set(xscale="log", yscale="log", xlabel="rows per rank")
     axes.set_title(title, fontsize=10)
     axes.xaxis.set_major_formatter("{x:,.0f}")
+    axes.tick_params(axis="x", labelsize=8.5)
     axes.set_yticks(RATIOS, [f"{ratio:g}" for ratio in RATIOS])
     axes.yaxis.set_minor_locator(NullLocator())
     axes.set_ylim(bottom, top)
