@@ -11,7 +11,7 @@ INLINE void add_vector_products(const int lefts, const int rights, vec sums[][MO
     vec held[MOST_RIGHT];
     UNROLLED for (int k = 0; k < fewer; k++) held[k] = load((hold_left ? a : b) + k * stride);
     UNROLLED for (int n = 0; n < more; n++) {
-        vec other = load((hold_left ? b : a) + n * stride);
+        vec other = load_once((hold_left ? b : a) + n * stride, fewer);
         UNROLLED for (int k = 0; k < fewer; k++) {
             vec *sum = hold_left ? &sums[k][n] : &sums[n][k];
             *sum = multiply_add(held[k], other, *sum);

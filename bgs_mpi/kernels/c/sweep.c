@@ -13,6 +13,9 @@ enum { CACHED_BYTES = 1 << 20 };
 /* The least multiply-adds in a task, and how many of them take as long as reading a number from memory. */
 enum { TASK_OPERATIONS = 1 << 21, READ_OPERATIONS = 12 };
 
+/* With fewer multiply-adds for each number, copying a crowded tile costs more than reading it again. */
+enum { COPY_OPERATIONS = 24 };
+
 typedef struct {
     Plan plan;
     Job job;
@@ -151,7 +154,8 @@ static void arrange_tiles(Sweep *sweep) {
     const Store *store = &plan->store;
     sweep->line_count = list_lines(plan, sweep->lines);
     sweep->pace = 1 + PACE_UNIT * sweep->line_count / larger(1, plan->operations * (TILE_ROWS / LANES));
-    sweep->in_buffer = store->parts == 2 || (store->rows > 4 * TILE_ROWS && is_crowded(plan));
+    int repays_copy = store->rows > 4 * TILE_ROWS && plan->operations >= COPY_OPERATIONS * plan->columns_in_use;
+    sweep->in_buffer = store->parts == 2 || (repays_copy && is_crowded(plan));
     int worth_aligning =
         store->parts == 1 && store->stride * sizeof(real) % CACHE_LINE == 0 && store->rows > 4 * TILE_ROWS;
     count start = worth_aligning ? -(uintptr_t)store->panel % CACHE_LINE / sizeof(real) : 0;

@@ -34,8 +34,10 @@ INLINE count larger(count a, count b) { return a > b ? a : b; }
 /* The size of the next group when `left` items go into groups of at most `most`, with no tiny one at the end. */
 INLINE int next_group(count left, int most) {
     if (left > most * (most - 1) || left == most) return most;
-    int groups = ((int)left + most - 1) / most;
-    return ((int)left + groups - 1) / groups;
+    const int groups = ((int)left + most - 1) / most;
+    int size = 1; /* left / groups, rounded up, without the wait for a division */
+    UNROLLED for (int smaller_size = 1; smaller_size < most; smaller_size++) size += smaller_size * groups < left;
+    return size;
 }
 
 /* Kernels fetch the cache lines of the next tile while they compute, so that memory traffic and arithmetic

@@ -3,7 +3,11 @@
 #include "tile.h"
 
 /* A strip of rows stays in the nearest cache while all groups of target columns use it. */
-enum { MOST_TARGETS = REGISTERS == 32 ? 6 : 4, STRIP = 2 * ROW_STEP };
+enum { MOST_TARGETS = REGISTERS == 32 ? 6 : 4, STRIP = 2 * ROW_STEP, MOST_VECTORS = 2 * STEP_VECTORS };
+
+/* Sums start from zero, and anew after this many terms. Each of many tiny terms would otherwise be rounded to the size
+ * of the target, or of one large term that cancels it. */
+enum { MOST_TERMS = 64 };
 
 /* Each group of target columns gets its negated coefficients in the order in which it uses them: the rows
  * of C, the rows of R above the group, then the group's own triangle with reciprocals on the diagonal. */
@@ -19,7 +23,7 @@ void pack_update(const double *C, count against, const double *R, count width, r
 }
 
 /* The shorter side stays in registers. */
-INLINE void add_column(const int targets, const int vectors, vec sums[][STEP_VECTORS], const real *column,
+INLINE void add_column(const int targets, const int vectors, vec sums[][MOST_VECTORS], const real *column,
                        const real *weights) {
 #if HAS_FULL_BLOCKS
     if (targets == 4) {
@@ -33,7 +37,7 @@ INLINE void add_column(const int targets, const int vectors, vec sums[][STEP_VEC
     UNROLLED for (int k = 0; k < fewer; k++)
         held[k] = hold_weights ? splat(weights[k]) : load(column + k * LANES);
     UNROLLED for (int n = 0; n < more; n++) {
-        vec other = hold_weights ? load(column + n * LANES) : splat(weights[n]);
+        vec other = hold_weights ? load_once(column + n * LANES, fewer) : splat(weights[n]);
         UNROLLED for (int k = 0; k < fewer; k++) {
             vec *sum = hold_weights ? &sums[k][n] : &sums[n][k];
             *sum = multiply_add(held[k], other, *sum);
@@ -41,7 +45,7 @@ INLINE void add_column(const int targets, const int vectors, vec sums[][STEP_VEC
     }
 }
 
-INLINE void add_columns(const int targets, const int vectors, vec sums[][STEP_VECTORS], Columns from,
+INLINE void add_columns(const int targets, const int vectors, vec sums[][MOST_VECTORS], Columns from,
                         const real *weights, Lookahead *ahead) {
     const real *column = from.first, *end = weights + from.width * targets;
 #if HAS_FULL_BLOCKS
@@ -65,16 +69,23 @@ INLINE void add_columns(const int targets, const int vectors, vec sums[][STEP_VE
     }
 }
 
-INLINE void update_group(const int targets, Columns target, Columns from, const real *weights, const int solve,
-                         count rows, Lookahead *ahead) {
-    const int vectors = REGISTERS == 32 || targets <= 2 ? STEP_VECTORS : 3;
+INLINE void update_group(const int targets, const int vectors, Columns target, Columns from, const real *weights,
+                         const int solve, count rows, Lookahead *ahead) {
     const real *triangle = weights + from.width * targets;
     for (; rows > 0; rows -= vectors * LANES, from.first += vectors * LANES, target.first += vectors * LANES) {
-        /* Summing the products first, from zero, keeps many tiny terms from each rounding the target. */
-        vec sums[MOST_TARGETS][STEP_VECTORS];
-        UNROLLED for (int j = 0; j < targets; j++)
-            UNROLLED for (int v = 0; v < vectors; v++) sums[j][v] = splat(0);
-        add_columns(targets, vectors, sums, from, weights, ahead);
+        vec sums[MOST_TARGETS][MOST_VECTORS];
+        for (count done = 0;; done += MOST_TERMS) {
+            UNROLLED for (int j = 0; j < targets; j++)
+                UNROLLED for (int v = 0; v < vectors; v++) sums[j][v] = splat(0);
+            /* A few more spare the last terms a turn of their own. */
+            const int is_last = from.width - done <= MOST_TERMS + MOST_TERMS / 4;
+            Columns terms = slice(from, done, is_last ? from.width - done : MOST_TERMS);
+            add_columns(targets, vectors, sums, terms, weights + done * targets, ahead);
+            if (is_last) break;
+            real *column = target.first;
+            UNROLLED for (int j = 0; j < targets; j++, column += target.stride)
+                UNROLLED for (int v = 0; v < vectors; v++) store(column + v * LANES, load(column + v * LANES) + sums[j][v]);
+        }
 
         real *column = target.first;
         UNROLLED for (int j = 0; j < targets; j++, column += target.stride) {
@@ -97,8 +108,14 @@ INLINE void update_strip(Columns target, Columns against, const real *packed, co
     for (count start = 0, targets; start < target.width; start += targets) {
         targets = next_group(target.width - start, MOST_TARGETS);
         Columns from = solve ? slice(target, -against.width, against.width + start) : against;
-        UNROLLED for (int size = 1; size <= MOST_TARGETS; size++)
-            if (size == targets) update_group(size, slice(target, start, size), from, packed, solve, rows, ahead);
+        UNROLLED for (int size = 1; size <= MOST_TARGETS; size++) {
+            if (size != targets) continue;
+            /* With few targets, longer runs of each column keep more of its lines on their way. */
+            const int vectors = REGISTERS == 32 || size <= 2 ? STEP_VECTORS : 3;
+            if (REGISTERS == 32 && size <= 2 && rows == STRIP)
+                update_group(size, MOST_VECTORS, slice(target, start, size), from, packed, solve, STRIP, ahead);
+            else update_group(size, vectors, slice(target, start, size), from, packed, solve, rows, ahead);
+        }
         packed += (from.width + (solve ? targets : 0)) * targets;
     }
 }

@@ -49,6 +49,17 @@ INLINE vec load(const real *from) {
     return v;
 }
 
+/* GCC may otherwise load a vector for each of its uses, which is slow while its line is on the way. */
+INLINE vec load_once(const real *from, const int uses) {
+    vec v = load(from);
+#if defined(ISA_AVX512) || defined(ISA_AVX2)
+    if (uses > 1) __asm__("" : "+v"(v));
+#else
+    (void)uses;
+#endif
+    return v;
+}
+
 INLINE void store(real *to, vec v) { memcpy(to, &v, sizeof v); }
 INLINE vec splat(real x) { return x - (vec){0}; }
 INLINE wide splat_wide(double x) { return x - (wide){0}; }
