@@ -24,7 +24,7 @@ INLINE void add_lanes(const extended sums[MOST_RIGHT], Totals totals) {
 INLINE void gram_block(const int lefts, const int rights, Columns left, Columns right, count rows, Totals totals,
                        Lookahead *ahead) {
     extended sums[MOST_LEFT][MOST_RIGHT] = {0};
-    Fetches fetches = plan_fetches(ahead, rows / WIDE_LANES, (SINGLE ? 1 : 5) * lefts * rights);
+    Fetches fetches = plan_fetches(ahead, rows / WIDE_LANES, GRAM_COST * lefts * rights);
     for (count row = 0; row < rows; row += WIDE_LANES) {
         UNROLLED for (int j = 0; j < rights; j++) {
             wide other = load_wide(right.first + j * left.stride + row);

@@ -44,7 +44,7 @@ INLINE void add_stretch(const int lefts, const int rights, wide high[][MOST_RIGH
     const real *end = a + rows;
 #if HAS_FULL_BLOCKS && !SINGLE
     if (rights == 4) {
-        Fetches fetches = plan_fetches(ahead, rows / (6 * LANES), 6 * 2 * rights);
+        Fetches fetches = plan_fetches(ahead, rows / (6 * LANES), 6 * PRODUCT_COST * rights);
         for (; a < end; a += 6 * LANES, b += 6 * LANES) {
             ADD_EXTENDED_PRODUCTS(high[0], low[0], a, b, stride, 0);
             ADD_EXTENDED_PRODUCTS(high[0], low[0], a, b, stride, 2);
@@ -54,7 +54,7 @@ INLINE void add_stretch(const int lefts, const int rights, wide high[][MOST_RIGH
         return;
     }
 #endif
-    Fetches fetches = plan_fetches(ahead, rows / WIDE_LANES, (SINGLE ? 1 : 2) * lefts * rights);
+    Fetches fetches = plan_fetches(ahead, rows / WIDE_LANES, PRODUCT_COST * lefts * rights);
     for (; a < end; a += WIDE_LANES, b += WIDE_LANES) {
         wide held[MOST_LEFT];
         UNROLLED for (int i = 0; i < lefts; i++) held[i] = load_wide(a + i * stride);

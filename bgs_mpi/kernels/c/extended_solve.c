@@ -38,7 +38,7 @@ void solve_extended(Columns target, Columns correction, const dd *packed, count 
     extended(*solved)[STEP_VECTORS] = (extended(*)[STEP_VECTORS])work;
     for (count row = 0; row < rows; row += STEP_VECTORS * WIDE_LANES) {
         const dd *weight = packed;
-        Fetches fetches = plan_fetches(ahead, target.width * (target.width + 1) / 2, (SINGLE ? 1 : 6) * STEP_VECTORS);
+        Fetches fetches = plan_fetches(ahead, target.width * (target.width + 1) / 2, SOLVE_COST * STEP_VECTORS);
         for (count j = 0; j < target.width; j++, weight++) {
             real *column = target.first + j * target.stride + row;
             const real *change = correction.first + j * correction.stride + row;

@@ -19,14 +19,21 @@ static count extended_size(Update update) {
     return update.kind == SOLVE_EXTENDED ? 2 * length(update.target) * length(update.target) : 0;
 }
 
+enum { WIDENING = LANES / WIDE_LANES };
+
+static count triangle(count width) { return width * (width + 1) / 2; }
+
 static count update_operations(Update update) {
-    count width = length(update.target), per_entry = update.kind == SOLVE ? 1 : update.kind == SOLVE_EXTENDED ? 6 : 0;
-    return length(update.against) * width + per_entry * width * (width - 1) / 2;
+    count width = length(update.target), operations = length(update.against) * width;
+    if (update.kind == SOLVE_EXTENDED) return operations + WIDENING * SOLVE_COST * triangle(width);
+    return operations + (update.kind == SOLVE ? triangle(width - 1) : 0);
 }
 
 static count product_operations(const Plan *plan) {
-    count overlap = larger(0, plan->left.stop - plan->right.start);
-    return length(plan->left) * (length(plan->right) + plan->extended) - overlap * (overlap - 1) / 2;
+    count overlap = larger(0, plan->left.stop - plan->right.start), U = plan->extended;
+    count with_U = U * (length(plan->left) - overlap + length(plan->right) - U);
+    count extra = (WIDENING * PRODUCT_COST - 1) * with_U + (WIDENING * GRAM_COST - 1) * triangle(U);
+    return length(plan->left) * length(plan->right) - triangle(overlap - 1) + extra;
 }
 
 count measure_plan(Plan *plan) {

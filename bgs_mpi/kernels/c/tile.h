@@ -44,6 +44,9 @@ INLINE int next_group(count left, int most) {
  * overlap. A table of the lines' offsets keeps the bookkeeping out of their inner loops. */
 enum { MOST_FETCHES = 2, PACE_UNIT = 1024 };
 
+/* How many multiply-adds take as long as one term in the square of the precision, with vectors of doubles. */
+enum { PRODUCT_COST = SINGLE ? 1 : 3, GRAM_COST = SINGLE ? 1 : 8, SOLVE_COST = SINGLE ? 1 : 10 };
+
 typedef struct {
     uintptr_t tile;
     const uintptr_t *next, *end; /* `end` is followed by MOST_FETCHES more entries */

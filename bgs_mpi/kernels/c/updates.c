@@ -74,18 +74,9 @@ INLINE void update_group(const int targets, const int vectors, Columns target, C
     const real *triangle = weights + from.width * targets;
     for (; rows > 0; rows -= vectors * LANES, from.first += vectors * LANES, target.first += vectors * LANES) {
         vec sums[MOST_TARGETS][MOST_VECTORS];
-        for (count done = 0;; done += MOST_TERMS) {
-            UNROLLED for (int j = 0; j < targets; j++)
-                UNROLLED for (int v = 0; v < vectors; v++) sums[j][v] = splat(0);
-            /* A few more spare the last terms a turn of their own. */
-            const int is_last = from.width - done <= MOST_TERMS + MOST_TERMS / 4;
-            Columns terms = slice(from, done, is_last ? from.width - done : MOST_TERMS);
-            add_columns(targets, vectors, sums, terms, weights + done * targets, ahead);
-            if (is_last) break;
-            real *column = target.first;
-            UNROLLED for (int j = 0; j < targets; j++, column += target.stride)
-                UNROLLED for (int v = 0; v < vectors; v++) store(column + v * LANES, load(column + v * LANES) + sums[j][v]);
-        }
+        UNROLLED for (int j = 0; j < targets; j++)
+            UNROLLED for (int v = 0; v < vectors; v++) sums[j][v] = splat(0);
+        add_columns(targets, vectors, sums, from, weights, ahead);
 
         real *column = target.first;
         UNROLLED for (int j = 0; j < targets; j++, column += target.stride) {
@@ -103,19 +94,30 @@ INLINE void update_group(const int targets, const int vectors, Columns target, C
     }
 }
 
+INLINE void update_any_group(Columns target, Columns from, const real *weights, const int solve, count rows,
+                             Lookahead *ahead) {
+    UNROLLED for (int size = 1; size <= MOST_TARGETS; size++) {
+        if (size != target.width) continue;
+        const int vectors = REGISTERS == 32 || size <= 2 ? STEP_VECTORS : 3;
+        /* With few targets, longer runs of each column keep more of its lines on their way. */
+        if (REGISTERS == 32 && size <= 2 && rows == STRIP)
+            update_group(size, MOST_VECTORS, target, from, weights, solve, STRIP, ahead);
+        else update_group(size, vectors, target, from, weights, solve, rows, ahead);
+    }
+}
+
 INLINE void update_strip(Columns target, Columns against, const real *packed, const int solve, count rows,
                          Lookahead *ahead) {
     for (count start = 0, targets; start < target.width; start += targets) {
         targets = next_group(target.width - start, MOST_TARGETS);
+        Columns group = slice(target, start, targets);
         Columns from = solve ? slice(target, -against.width, against.width + start) : against;
-        UNROLLED for (int size = 1; size <= MOST_TARGETS; size++) {
-            if (size != targets) continue;
-            /* With few targets, longer runs of each column keep more of its lines on their way. */
-            const int vectors = REGISTERS == 32 || size <= 2 ? STEP_VECTORS : 3;
-            if (REGISTERS == 32 && size <= 2 && rows == STRIP)
-                update_group(size, MOST_VECTORS, slice(target, start, size), from, packed, solve, STRIP, ahead);
-            else update_group(size, vectors, slice(target, start, size), from, packed, solve, rows, ahead);
+        /* A few more terms spare the last ones a turn of their own. */
+        for (; from.width > MOST_TERMS + MOST_TERMS / 4; from = slice(from, MOST_TERMS, from.width - MOST_TERMS)) {
+            apply_update(group, slice(from, 0, MOST_TERMS), packed, 0, rows, ahead);
+            packed += MOST_TERMS * targets;
         }
+        update_any_group(group, from, packed, solve, rows, ahead);
         packed += (from.width + (solve ? targets : 0)) * targets;
     }
 }
