@@ -49,7 +49,7 @@ elseif(CMAKE_SYSTEM_PROCESSOR MATCHES "^(aarch64|arm64)$")
 endif()
 
 set(KERNELS sweep.c worker.c plan.c queue.c mirror.c products.c updates.c extended_gram.c extended_products.c
-  extended_solve.c extended_norms.c columns.c small.c tasks.c)
+  extended_solve.c extended_norms.c columns.c fold.c small.c tasks.c)
 foreach(isa ${INSTRUCTION_SETS})
   string(TOUPPER ${isa} ISA)
   add_kernel_library(${isa}_double ${KERNELS} small_extended.c)

@@ -107,6 +107,25 @@ def test_long_sums_of_equal_terms_do_not_drift(isa):
         assert abs(Fraction(product) - rows * Fraction(V[0, 0]) ** 2) <= 1.1e-15
 
 
+@each_isa
+def test_many_tiny_terms_of_an_update_are_not_rounded_to_one_large_one(isa):
+    """In one chain, each of the tiny terms would be lost."""
+    V, C = np.ones((70, 1003), order="F"), np.full((1000, 3), 2.0**-54)
+    C[0] = 1
+    sweep(NativeKernels(DOUBLE, isa), V, [(range(1000, 1003), range(1000), np.r_[C, np.eye(3)], False)])
+    np.testing.assert_allclose(V[:, 1000:], -999 * 2.0**-54, rtol=0, atol=64 * 2.0**-54)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize(("rows", "height"), [(0, 1), (37, 37), (1000, 75)])
+def test_folding_adds_weighted_rows(kernels, dtype, rows, height):
+    V, weights = np.asfortranarray((8 * G(rows, 6, dtype=dtype)).round()), np.arange(rows) % 7 - 3.0
+    folded, expected = np.full((height, 6), np.nan, dtype, order="F"), np.zeros((height, 6), dtype)
+    retyped(kernels, dtype).fold(folded, V, weights)
+    np.add.at(expected, np.arange(rows) % height, weights[:, None] * V)
+    np.testing.assert_array_equal(folded, expected)
+
+
 @np.errstate(invalid="ignore")
 def test_small_operations_match_rationals(kernels):
     extended = kernels.extended

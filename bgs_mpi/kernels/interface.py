@@ -68,4 +68,7 @@ class Kernels(Protocol):
     def take(self, V: np.ndarray, X: np.ndarray, sizes: np.ndarray | None = None) -> np.ndarray:
         """Copy X into V, unless it is V. Returns each column's largest real or imaginary part, or NaN, in `sizes`."""
 
+    def fold(self, folded: np.ndarray, V: np.ndarray, weights: np.ndarray) -> None:
+        """Row i of `folded` becomes the sum of V's rows i, i + len(folded), ..., each times its real weight."""
+
     def store(self) -> Store: ...

@@ -38,6 +38,7 @@ class NativeKernels:
         self.most_work = function(library, "most_work", "nnn", returns="n")
         self._take = function(library, "take_columns", "panp")
         self._squared_norms = function(library, "squared_norms_extended", "anp")
+        self._fold = function(library, "fold_rows", "aapn")
         self.working = NativeHardware(dtype, dtype, library)
         self.extended: Arithmetic = (
             DoubleDoubleArithmetic(dtype, NativeRoutines(double))
@@ -60,6 +61,9 @@ class NativeKernels:
         squares = np.empty((V.shape[1], 2))
         self._squared_norms(V, self.parts, squares)
         return squares
+
+    def fold(self, folded: np.ndarray, V: np.ndarray, weights: np.ndarray) -> None:
+        self._fold(folded, V, weights.astype(self.real, copy=False), self.parts)
 
     def store(self) -> "NativeStore":
         return NativeStore(self)

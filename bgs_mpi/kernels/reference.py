@@ -106,6 +106,12 @@ class ReferenceKernels:
         V[...] = X
         return np.maximum(np.abs(V.real).max(axis=0, initial=0), np.abs(V.imag).max(axis=0, initial=0), out=sizes)
 
+    def fold(self, folded: np.ndarray, V: np.ndarray, weights: np.ndarray) -> None:
+        folded[...] = 0
+        for start in range(0, len(V), len(folded)):
+            layer = slice(start, start + len(folded))
+            folded[: len(V) - start] += weights[layer, None] * V[layer]
+
     def store(self) -> "ReferenceStore":
         return ReferenceStore(self)
 

@@ -17,16 +17,11 @@ def pays(rows: int, columns: int, ranks: int) -> bool:
 def sketch(V: Panel, X: range) -> Panel:
     """Each rank adds its rows, with random signs, into a few. Not collective, and the same on every run."""
     block = V.columns(X)
-    height = max(1, min(len(block), ROWS_PER_COLUMN * len(X)))
-    layers, rest = divmod(len(block), height)
+    short = allocate(max(1, min(len(block), ROWS_PER_COLUMN * len(X))), len(X), V.dtype)
     # Sizes vary a little too, so that equal entries cannot cancel to nothing.
     weights = np.random.default_rng([0x736B, V.comm.rank]).uniform(-0.1, 0.1, len(block))
-    weights = (weights + np.copysign(0.95, weights)).astype(V.dtype)
-    split = layers * height
-    short = allocate(height, len(X), V.dtype)
-    stacked = block.T[:, :split].reshape(len(X), layers, height)
-    np.einsum("jlr,lr->jr", stacked, weights[:split].reshape(layers, height), out=short.T)
-    short[:rest] += weights[split:, None] * block[split:]
+    weights += np.copysign(0.95, weights)
+    V.kernels.fold(short, block, weights)
     return Panel(short, V.comm, V.kernels)
 
 
@@ -44,14 +39,15 @@ def try_to_normalize(V: Panel, X: range, T: np.ndarray, original: np.ndarray | N
     squares, changed = np.zeros(len(X), np.longdouble), []
     for slab in (block[start : start + step] for start in range(0, len(block), step)):
         if original is None:
-            backup[: len(slab)] = slab
+            backup = backup if len(backup) == len(slab) else allocate(*slab.shape, V.dtype)
+            V.kernels.take(backup, slab)
         store.attach(slab, T)
         store.queue(whole, NOTHING, T, False, 0, 0)
         store.sweep(whole, whole, 0, products)
         total += products
         squares += products.diagonal().real
         if not squares.max() <= LONGEST_COLUMN**2:
-            slab[...], squares[0] = backup[: len(slab)], np.nan
+            slab[...], squares[0] = backup, np.nan
             break
         changed.append(slab)
     np.fill_diagonal(total, squares)
