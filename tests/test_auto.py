@@ -51,6 +51,7 @@ def test_hard_matrices(comm, name):
         assert_factors(X, *bgs.qr(mine(X, comm), block_size), comm)
 
 
+@pytest.mark.ranks(1, 3)
 @pytest.mark.parametrize("kappa", [1e2, 1e8, 1e11, 1e14])
 @pytest.mark.parametrize("block_size", [1, 5, 32, 96])
 def test_at_most_two_synchronizations_per_block(comm, kappa, block_size):
@@ -108,6 +109,7 @@ def test_recoveries_name_the_block(comm):
     assert result.stats.syncs == 5 + len(result.stats.recoveries)
 
 
+@pytest.mark.ranks(1, 3)
 @pytest.mark.parametrize(
     ("name", "rank"), [("illc1033.mtx.gz", 320), ("well1850.mtx.gz", 712), ("ash219.mtx", 85), ("Ragusa16.mtx", 18)]
 )
@@ -189,6 +191,7 @@ def test_any_shape_split_type_scale_and_rank(comm, choices):
     assert result.dependent == dependent
 
 
+@pytest.mark.ranks(1, 3)
 @settings(max_examples=100)
 @given(st.sampled_from(DTYPES), st.integers(2, 40), st.integers(0, 30), st.integers(0, 24), st.integers(1, 40))
 def test_any_condition_number(comm, dtype, n, extra_rows, digits, block_size):

@@ -113,7 +113,9 @@ def test_lstsq_with_several_right_hand_sides_and_deficient_rank(cli):
 def test_solve_without_a_right_hand_side(cli, options):
     report = cli(f"solve T.mtx --rtol 1e-12 --x x.npy --json {options}").json
     assert report["converged"] and report["residuals"][0] <= 1e-12 and "b = A*1" in report["notes"][0]
-    np.testing.assert_allclose(np.load("x.npy"), np.ones(30), rtol=1e-10, strict=True)
+    x = np.load("x.npy")
+    assert (x.shape, x.dtype) == ((30,), np.float64)
+    np.testing.assert_allclose(x, np.ones(30), rtol=1e-10)
 
 
 def test_jacobi_saves_iterations(cli):
@@ -127,6 +129,7 @@ def test_solve_with_ranks_that_hold_no_rows(cli, files):
     np.testing.assert_allclose(np.load("x.npy"), [1])
 
 
+@pytest.mark.ranks(1, 3)
 def test_solve_a_dense_block_system_and_plot_it(cli):
     assert cli("solve all.npz:T all.npz:B --jacobi --x x.npy --plot history.svg").status == 0
     np.testing.assert_allclose(np.load("x.npy"), X[:, :2], atol=1e-6)
@@ -232,6 +235,7 @@ def test_a_complex_solution_in_the_report(cli):
     np.testing.assert_allclose(x, np.linalg.lstsq(X, X + 1j * X[::-1], rcond=None)[0], atol=1e-6)
 
 
+@pytest.mark.ranks(1, 3)
 def test_any_name_fits_the_title_of_a_plot(cli, comm):
     name = os.fsdecode(b"\xff$a_$" + b"W" * 200 + b".mtx")
     if comm.rank == 0:

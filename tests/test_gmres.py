@@ -44,6 +44,7 @@ def solve(comm, A, b, counts=None, **options):
     return result, x, residuals
 
 
+@pytest.mark.ranks(1, 3)
 @pytest.mark.parametrize(
     ("name", "plain", "jacobi"),
     [

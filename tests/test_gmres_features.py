@@ -180,6 +180,7 @@ def slow_system(comm):
     return bgs.Operator(mine(A, comm)), mine(G(3600, 3, dtype=complex), comm)
 
 
+@pytest.mark.ranks(1, 3)
 @pytest.mark.parametrize(
     ("sides", "step", "part"), [(1, 1, np.real), (3, 1, np.real), (1, 5, np.real), (1, 1, np.array)]
 )

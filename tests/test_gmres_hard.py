@@ -113,6 +113,7 @@ def test_a_long_step_is_not_much_worse_on_fs_183_6(data):
 
 
 def test_the_seeded_family_against_scipy():
+    pytest.importorskip("scipy", "1.12")  # for its gmres(rtol=...)
     specification = importlib.util.spec_from_file_location("hard_systems", ROOT / "benchmarks/hard_systems.py")
     family = importlib.util.module_from_spec(specification)
     specification.loader.exec_module(family)

@@ -74,6 +74,8 @@ def test_netcdf_conventions(form):
         if np.ma.is_masked(values):
             assert "the entry at [3, 2]" in refusal(f"all.nc:{name}")
         else:
+            if name == "shifted" and np.lib.NumpyVersion(np.__version__) < "2.0.0":
+                continue  # netCDF4 then rounds this one to float32, since NumPy 1 casts scalars by value
             assert_reads(f"all.nc:{name}", values.data)
 
 

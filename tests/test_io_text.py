@@ -199,6 +199,8 @@ def test_matrix_market_reads_as_the_clean_one(read, content, name):
     ],
 )
 def test_every_header_form(read, tmp_path, monkeypatch, layout, field, symmetry):
+    if (field, symmetry) == ("complex", "skew-symmetric"):
+        pytest.importorskip("scipy", "1.12")  # the writer of earlier ones adds the diagonal, against the format
     monkeypatch.setattr(matrix_market, "LINES_PER_BATCH", 4)
     real, imaginary = np.random.default_rng(0).integers(-9, 9, (2, 5, 5))
     A = {"integer": real, "real": real / 8, "complex": real + 1j * imaginary}[field]

@@ -70,6 +70,7 @@ def test_without_mpi_it_runs_as_one_process():
 
 
 def test_a_mistyped_library_is_an_error():
+    pytest.importorskip("mpi4py._mpiabi", reason="an mpi4py that was compiled here has no choice of library")
     job = run_python("-c", FACTOR, env={"MPI4PY_LIBMPI": "no-such-libmpi.so"})
     assert "LaunchError" in job.stderr
     assert "no-such-libmpi.so: cannot open shared object file" in job.stderr.splitlines()[-1]

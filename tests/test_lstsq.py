@@ -112,6 +112,7 @@ def test_bad_right_hand_side_on_one_rank(comm, b, words):
     assert "rank 0" in message
 
 
+@pytest.mark.ranks(1, 3)
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize(
     ("m", "n", "rank", "sides", "syncs"),

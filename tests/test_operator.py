@@ -108,7 +108,7 @@ def test_requests_of_dropped_operators_and_shapes_are_freed(comm):
 @pytest.mark.parametrize(
     ("bad", "words"),
     [
-        (lambda rows: rows * np.inf, "not finite"),
+        (np.errstate(invalid="ignore")(lambda rows: rows * np.inf), "not finite"),
         (lambda rows: np.full(rows.shape, np.nan), "not finite"),
         (lambda rows: rows[1:], "square"),
         (lambda rows: sp.csr_array((rows.data, rows.indices + 99, rows.indptr), rows.shape), "indices"),

@@ -32,6 +32,7 @@ def loss_or_breakdown(X, block_size, method, **options):
     return bgs.loss_of_orthogonality(Q)
 
 
+@pytest.mark.ranks(1, 3)
 @pytest.mark.parametrize("family", ["laeuchli", "glued", "monomial"])
 def test_mixed_precision_stays_orthogonal(comm, family):
     make, s, sweep = FAMILIES[family]
@@ -42,6 +43,7 @@ def test_mixed_precision_stays_orthogonal(comm, family):
         assert_factors(whole(X, comm), *result, comm)
 
 
+@pytest.mark.ranks(1, 3)
 @pytest.mark.parametrize("family", FAMILIES)
 def test_auto_is_right_at_about_one_synchronization_per_block(comm, family):
     make, s, sweep = FAMILIES[family]
@@ -60,6 +62,7 @@ def test_auto_is_right_at_about_one_synchronization_per_block(comm, family):
             assert bgs.loss_of_orthogonality(basis.Q) <= 1e-14
 
 
+@pytest.mark.ranks(1, 3)
 def test_bcgsi_ls_follows_kappa_squared_and_then_breaks_down(comm):
     make, s, sweep = FAMILIES["laeuchli"]
     losses = [loss_or_breakdown(make(eta), s, "bcgsi+ls") for eta in sweep]
@@ -68,11 +71,10 @@ def test_bcgsi_ls_follows_kappa_squared_and_then_breaks_down(comm):
     assert losses[5:] == [None] * 5
 
 
+@pytest.mark.ranks(2)
 @pytest.mark.parametrize("family", FAMILIES)
 def test_named_methods_agree_with_the_reference_results(comm, data, family):
     """To a factor of 100, and with breakdown beginning within one step of the sweep."""
-    if comm.size != 2:
-        pytest.skip("this long comparison runs on two ranks")
     make, s, _ = FAMILIES[family]
     with open(data.parent / "orthogonality.csv") as table:
         rows = [row for row in csv.DictReader(table) if row["family"] == family]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter
+from matplotlib.ticker import LogLocator, NullFormatter, NullLocator
 
 from bgs_mpi.cli.figure_style import method_style
 
@@ -65,7 +65,7 @@ def _scaling(study: str, title: str, timed: dict[Case, Timing]) -> Figure:
     for axes in panels:
         axes.set(xscale="log", xlabel="ranks")
         axes.set_xticks(counts, map(str, counts))
-        axes.xaxis.minorticks_off()
+        axes.xaxis.set_minor_locator(NullLocator())
     return _finish(figure, f"Measured {study} scaling: {title}")
 
 
