@@ -64,6 +64,6 @@ foreach(isa ${INSTRUCTION_SETS})
 endforeach()
 
 add_kernel_library(bridge bridge.c)
-add_kernel_library(common common.c krylov.c qd_loops.c team.c)
+add_kernel_library(common common.c krylov.c qd_loops.c team.c text.c)
 find_package(Threads REQUIRED)
 target_link_libraries(common PRIVATE Threads::Threads)

@@ -98,7 +98,7 @@ CASES = {
 
 
 def report_one(reader: str, name: str) -> None:
-    from bgs_mpi import read  # noqa: F401
+    from bgs_mpi import kernels, read  # noqa: F401
 
     bgs.local_rows(1)  # starts MPI
     seconds = []

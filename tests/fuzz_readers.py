@@ -19,8 +19,9 @@ from collections import Counter
 from pathlib import Path
 
 import numpy as np
-import scipy.io  # noqa: F401  (loaded before the caps apply)
+import scipy.io  # noqa: F401  (loaded before the caps apply, like the kernels)
 
+import bgs_mpi.kernels.text  # noqa: F401
 from bgs_mpi.errors import InputError
 from bgs_mpi.io.formats import open_file
 from bgs_mpi.io.memory import Allowance

@@ -222,7 +222,7 @@ def test_both_matrix_market_parsers_give_the_same_bits(read, monkeypatch):
     values = (random.standard_normal(200) * 10.0 ** random.integers(-320, 300, 200)).tolist()
     content = "%%MatrixMarket matrix array real general\n200 1\n" + "".join(f"{x!r}\n" for x in values)
     assert read(content)[0] == [[x] for x in values]
-    monkeypatch.setattr(matrix_market, "_plain_lines", lambda *_: 0)
+    monkeypatch.setattr(matrix_market, "_parse_plain", lambda *_: None)
     assert read(content)[0] == [[x] for x in values]
     with pytest.raises(bgs.InputError, match="write real in the header"):
         read("%%MatrixMarket matrix coordinate pattern general\n2 2 1\n1 1 2.5\n")

@@ -29,10 +29,9 @@ MIRRORS: dict[str, Any] = {
     "hermitian": np.conj,
 }
 KEYWORDS = (("matrix", "vector"), ("coordinate", "array"), tuple(NUMBERS_PER_VALUE), tuple(MIRRORS))
-LINES_PER_BATCH = 100_000
+# Enough for the threads of SciPy's parser, which take 2 MB each.
+LINES_PER_BATCH = 400_000
 SIGNATURE = re.compile(r"(?:[^\S\n]*(?:[%#].*)?\n)*?[^\S\n]*%*[^\S\n]*MatrixMarket\s", re.IGNORECASE)
-SPACE, POINT = b" ."
-CACHED_BYTES = 2**16
 
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
 Parsed = tuple[list[np.ndarray], np.ndarray]
@@ -95,36 +94,15 @@ def _read_header(file: TextIO) -> Header:
     return Header(shape, coordinate, field, symmetry, entries, number)
 
 
-def _plain_lines(data: bytes, header: Header) -> int:
-    """The number of lines if each has the right words, with single spaces and nothing after a number; else 0."""
-    skeleton = data.translate(None, b"0123456789+-")
-    line = b" " * (header.width - 1) + b"\n"
-    blanks = skeleton if header.field == "pattern" else skeleton.translate(None, b".eE")
-    count = len(blanks) // len(line)
-    if blanks != line * count or not data.endswith(b"\n") or data[0] <= SPACE:
-        return 0
-    if header.indices and header.field != "pattern" and (b"\n" + skeleton).count(b"\n  ") != count:
-        return 0
-    # Only digits, signs, points, exponent letters and blanks are left, and comparisons tell them apart.
-    marks = np.frombuffer(skeleton, np.uint8)
-    if ((marks[:-1] > SPACE) & (marks[1:] > SPACE) & ((marks[:-1] != POINT) | (marks[1:] == POINT))).any():
-        return 0
-    for start in range(0, len(data), CACHED_BYTES):
-        characters = np.frombuffer(data, np.uint8)[start : start + CACHED_BYTES + 1]
-        blank = characters <= SPACE
-        sign, takes_a_sign = (characters < POINT) ^ blank, blank | (characters > ord("9"))
-        if (sign[1:] > takes_a_sign[:-1]).any() or (blank[1:] & (takes_a_sign | sign)[:-1]).any():
-            return 0
-    return count
-
-
 def _parse_plain(text: str, header: Header) -> Parsed | None:
     import scipy.io
+
+    from bgs_mpi.kernels.text import count_plain_lines
 
     # Before 1.12, SciPy's parser is the slower one.
     if np.lib.NumpyVersion(scipy.__version__) < "1.12.0" or header.indices == 1:
         return None
-    if not (count := _plain_lines(data := text.encode(), header)):
+    if not (count := count_plain_lines(data := text.encode(), header.indices, header.width)):
         return None
     field = header.field if header.field in ("complex", "pattern") else "real"
     layout, sizes = ("coordinate", (*header.shape, count)) if header.coordinate else ("array", (count, 1))
