@@ -373,6 +373,7 @@ class Basis:
             agreement = self._agreements.get((call, width, columns.dtype)) or self._new_agreement(call, columns)
             if adding:
                 self._reserve(width, width)
+                agreement.check_headroom()
         except Exception as error:
             columns, agreement = V.vacant(0), Agreement(self._comm)
             agreement.hold(error)

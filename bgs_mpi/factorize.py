@@ -11,8 +11,9 @@ from bgs_mpi.calls import arguments
 from bgs_mpi.calls.prologue import public_call
 from bgs_mpi.kernels import BACKENDS, kernels_for
 from bgs_mpi.methods import checked_names
+from bgs_mpi.methods.auto import fastest_block_size
 from bgs_mpi.methods.intra import INTRA
-from bgs_mpi.methods.whole import Progress, orthogonalize
+from bgs_mpi.methods.whole import Progress, orthogonalize, reserve
 from bgs_mpi.operators import inner_product
 from bgs_mpi.panel import allocate, panel_for, scaling
 from bgs_mpi.panel.dependence import Span
@@ -152,7 +153,7 @@ def factorize(
             dtype = B.promoted(dtype) if B else dtype
             tolerance = arguments.rank_tolerance(tol, dtype)
             if block_size is None:
-                block_size = max(n, 1) if method == "auto" else NAMED_METHOD_BLOCK_SIZE
+                block_size = fastest_block_size(n) if method == "auto" else NAMED_METHOD_BLOCK_SIZE
             s = min(arguments.count(block_size, "block_size", 1), max(n, 1))
             agreement.rows, agreement.least_rows = len(X), n
             agreement.facts |= {
@@ -170,7 +171,7 @@ def factorize(
             in_place = overwrite and X.dtype == dtype and X.flags.f_contiguous and X.flags.behaved
             V, original = (X, None) if in_place else (allocate(len(X), n, dtype), X)
             panel = panel_for(V, agreement.comm, kernels, B)
-            panel.reserve(n, s)
+            reserve(panel, n, s)
             sizes = kernels.take(V, X)
             agreement.votes = scaling.votes(sizes)
             if checking:

@@ -58,6 +58,7 @@ def interpolation_rows(U: ArrayLike, comm: Any = None) -> np.ndarray:
             W = allocate(len(U), n, np.result_type(dtype, np.float64))
             sizes = kernels_for("native", W.dtype).take(W, U)
             arguments.require_finite(sizes, "U")
+            agreement.comm.headroom = W.itemsize * (4 * len(W) + 3 * (min(len(W), ROWS_AT_ONCE) + n) * n)
         agreement.reach()
         communicator = agreement.comm
         counts, largest = zip(*communicator.allgather((len(W), float(sizes.max(initial=0)))), strict=True)

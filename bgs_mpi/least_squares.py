@@ -15,6 +15,7 @@ from bgs_mpi.kernels import native_kernels
 from bgs_mpi.methods.least_norm import least_norm_solution
 from bgs_mpi.methods.normal_equations import NormalEquations
 from bgs_mpi.panel import allocate, scaling
+from bgs_mpi.panel.panel import TEMPORARIES
 from bgs_mpi.stats import Stats
 
 # From this many entries in the matrices that every rank holds, a synchronization costs nothing beside the work on
@@ -90,6 +91,7 @@ def lstsq(A: ArrayLike, b: ArrayLike, *, comm: Any = None, tol: float | None = N
                 arguments.require_finite(sizes[:n], "A")
                 arguments.require_finite(sizes[n:], "b")
             agreement.votes = scaling.votes(sizes)
+            communicator.headroom = TEMPORARIES * min(n * columns, LARGE) * dtype.itemsize
             if n * columns < LARGE:
                 equations = NormalEquations(n, columns, communicator, kernels)
         agreement.reach()

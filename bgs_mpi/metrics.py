@@ -117,6 +117,7 @@ def relative_residual(X: ArrayLike, Q: ArrayLike, R: ArrayLike, comm: Any = None
                 "dtype": dtype.type.__name__,
                 "the entries of R": checksum(r.astype(dtype)),
             }
+            communicator.headroom = dtype.itemsize * (4 * min(x.size + q.size, CHUNK_ENTRIES) + 8 * max(r.shape) ** 2)
             _largest(q, "Q")
             largest = np.array([_largest(x, "X"), _largest(r, "R")])
         agreement.reach()

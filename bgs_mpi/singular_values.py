@@ -13,7 +13,7 @@ from bgs_mpi.calls import arguments
 from bgs_mpi.calls.agreement import Agreement, allocate_together
 from bgs_mpi.calls.prologue import public_call
 from bgs_mpi.kernels import kernels_for
-from bgs_mpi.methods.whole import combine_lone_block, orthogonalize
+from bgs_mpi.methods.whole import combine_lone_block, orthogonalize, reserve
 from bgs_mpi.modes import spectrum
 from bgs_mpi.operators import inner_product
 from bgs_mpi.panel import Panel, allocate, panel_for, scaling
@@ -112,7 +112,7 @@ def svd(
             panel = panel_for(V, agreement.comm, kernels, B)
             # Whether X is wide is not known yet, and if it is, R may be far too large to hold.
             if n <= max(len(X), SMALL_ORDER):
-                panel.reserve(n, n)
+                reserve(panel, n, n)
             sizes = kernels.take(V, X)
             arguments.require_finite(sizes, "X")
             agreement.votes = scaling.votes(sizes)

@@ -51,6 +51,49 @@ def test_hard_matrices(comm, name):
         assert_factors(X, *bgs.qr(mine(X, comm), block_size), comm)
 
 
+def test_exact_zeros_that_keep_the_condition_number_beyond_any_double(comm):
+    X = 1e-8 * np.eye(60) + np.eye(60, k=1)
+    result, basis = bgs.qr(mine(X, comm)), bgs.Basis(len(mine(X, comm)))
+    basis.append(mine(X, comm))
+    for outcome in (result, basis):
+        assert_factors(X, outcome.Q, outcome.R, comm)
+        assert outcome.stats.syncs <= 12
+
+
+def structured(kind, n, digits, seed, dtype):
+    """Each has a condition number of 10 ** (digits * n) or so, which no rounding softens."""
+    i, j = np.indices((n, n))
+    A, small = G(n, n, seed, dtype), np.finfo(dtype).dtype.type(10.0**-digits)
+    if kind == "graded":
+        return np.triu(A) * np.maximum(small ** (i + n - j), np.finfo(dtype).tiny ** 0.9).astype(dtype)
+    pattern = {"triangular": j > i, "banded": (j > i) & (j <= i + 1 + seed % 3), "lower": j < i}[kind]
+    return (A if seed % 2 else np.ones_like(A)) * pattern + small * np.eye(n, dtype=dtype)
+
+
+@pytest.mark.ranks(1, 3)
+@settings(max_examples=100)
+@given(
+    st.sampled_from(["triangular", "banded", "lower", "graded"]),
+    st.sampled_from(DTYPES),
+    st.integers(2, 70),
+    st.sampled_from([1, 3, 8, 14, 30]),
+    st.integers(0, 99),
+    st.none() | st.integers(1, 40),
+)
+def test_triangular_banded_and_graded_matrices(comm, kind, dtype, n, digits, seed, block_size):
+    X = np.tile(np.pad(structured(kind, n, digits, seed, dtype), ((0, seed % 5), (0, 0))), (1 + seed % 7 // 5, 1))
+    assert_factors(X, *bgs.qr(mine(X, comm), block_size), comm)
+
+
+@pytest.mark.ranks(1)
+@pytest.mark.parametrize("block_size", [None, 600])
+def test_errors_do_not_grow_with_the_columns(comm, block_size):
+    X = G(1200, 1) @ G(1, 600) + 1e-10 * G(1200, 600)
+    result = bgs.qr(X, block_size)
+    assert_factors(X, *result, comm)
+    assert result.block_size == (block_size or 64)
+
+
 @pytest.mark.ranks(1, 3)
 @pytest.mark.parametrize("kappa", [1e2, 1e8, 1e11, 1e14])
 @pytest.mark.parametrize("block_size", [1, 5, 32, 96])

@@ -17,8 +17,10 @@ KAPPA = 1e6
 
 
 class Field:
-    def __init__(self, X: np.ndarray, order: Any = "F") -> None:
-        self._X = X
+    def __init__(
+        self, X: np.ndarray, order: Any = "F", loss: Callable[[np.ndarray], float] = bgs.loss_of_orthogonality
+    ) -> None:
+        self._X, self._loss = X, loss
         self._work = self._Q = np.empty_like(X, order=order)
 
     def _reset(self) -> None:
@@ -26,7 +28,10 @@ class Field:
         self._work[...] = self._X
 
     def _contender(self, name: str, run: Callable[[], int]) -> Contender:
-        return Contender(name, run, self._reset, lambda: bgs.loss_of_orthogonality(self._Q))
+        return Contender(name, run, self._reset, lambda: self._loss(self._Q))
+
+    def peer(self, name: str, factor_in_place: Callable[[np.ndarray], int]) -> Contender:
+        return self._contender(name, lambda: factor_in_place(self._work))
 
     def ours(
         self, method: str, s: int | None, name: str = "", overwrite: bool = True, package: ModuleType = bgs

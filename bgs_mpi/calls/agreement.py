@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from bgs_mpi.calls.memory import require_headroom
 from bgs_mpi.comm import HEADER, Communicator
 from bgs_mpi.errors import Error, InputError
 from bgs_mpi.panel import allocate, scaling
@@ -75,7 +76,14 @@ class Agreement:
 
     def reach(self) -> None:
         """Spend one synchronization on agreeing."""
+        self.check_headroom()
         self._judge(self.comm.sum(self._header()))
+
+    def check_headroom(self) -> None:
+        try:
+            require_headroom(self.comm.headroom)
+        except MemoryError as error:
+            self.hold(error)
 
     def skip(self) -> None:
         """Take the caller's word that the other ranks are as this one."""

@@ -45,6 +45,8 @@ class Communicator:
         self.rank: int = 0 if self.raw is None else self.raw.Get_rank()
         self.size: int = 1 if self.raw is None else self.raw.Get_size()
         self.stats = Stats()
+        self.headroom = 0
+        """Bytes that the calls on this communicator may allocate between agreements; see calls/memory.py."""
         self.rider: Rider | None = None
         self.witness: Rider | None = None
         """Rides on every sum that has no rider, and never gets a message of its own."""

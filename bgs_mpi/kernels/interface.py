@@ -14,8 +14,11 @@ class Store(Protocol):
     def attach(self, V: np.ndarray, R: np.ndarray) -> None:
         """V is in Fortran order, or a run of rows of such. R is in C order."""
 
-    def reserve(self, columns: int, width: int) -> None:
-        """Allocate now what sweeps over that many columns need, with updates and products of that width."""
+    def reserve(self, columns: int, width: int) -> int:
+        """Prepare for sweeps over that many columns, with updates and products of that width.
+
+        Returns the bytes that they will still allocate as they go.
+        """
 
     @property
     def load(self) -> Callable[[np.ndarray, int, float, float], int]:

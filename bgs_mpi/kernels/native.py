@@ -85,9 +85,10 @@ class NativeStore:
         fields.stride = V.strides[1] // size if V.shape[1] > 1 else len(V) * fields.parts
         fields.columns, (fields.R_rows, fields.R_columns) = V.shape[1], R.shape
 
-    def reserve(self, columns: int, width: int) -> None:
+    def reserve(self, columns: int, width: int) -> int:
         self._grow_queue(8 * (columns + width) * width * self._kernels.parts**2 + 256)
         self._grow_work(self._kernels.most_work(self._address, columns, width))
+        return 0
 
     def _grow_queue(self, size: int) -> None:
         if size > len(self._queue):

@@ -7,6 +7,9 @@ from bgs_mpi.kernels.arithmetic import Arithmetic, Hardware, Matrix, mirror
 from bgs_mpi.kernels.double_double import DoubleDoubleArithmetic, with_zero_low_parts
 from bgs_mpi.kernels.scalars import Scalars
 
+# Copies of the panel that the entrywise steps of a product in double-double have alive.
+TEMPORARIES = 16
+
 
 def _embedded(A: np.ndarray) -> np.ndarray:
     """The real matrix, indexed [i, j, limb], that acts as A does: a + ib is [[a, b], [−b, a]]. Aᴴ is its transpose."""
@@ -125,8 +128,8 @@ class ReferenceStore:
     def attach(self, V: np.ndarray, R: np.ndarray) -> None:
         self._V, self._R = V, R
 
-    def reserve(self, columns: int, width: int) -> None:
-        """This backend allocates as it goes."""
+    def reserve(self, columns: int, width: int) -> int:
+        return TEMPORARIES * len(self._V) * columns * self._kernels.wide.itemsize
 
     def _columns(self, columns: range) -> np.ndarray:
         return self._V[:, columns.start : columns.stop]

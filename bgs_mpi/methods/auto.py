@@ -39,6 +39,7 @@ WELL_CONDITIONED = 0.02
 ONE_PASS = (0.45, 2.8)
 # From this width on, a further pass in u takes less time than one in u².
 WIDE = 16
+WIDEST_LONE_BLOCK, BLOCK_OF_A_WIDE_MATRIX = 256, 64
 # A shift starts at a few rounding errors of the diagonal, and grows by this factor.
 SHIFT_GROWTH = 8
 # A column that was meant to have norm 1 has collapsed below this. It is spent if its share in X is below this, in eps.
@@ -46,6 +47,13 @@ COLLAPSED, NEGLIGIBLE = 0.1, 1 / 8
 # A pass takes some seven digits out of κ, and rounding keeps κ near 1/u: unless exact zeros keep rounding away.
 PASSES_BEFORE_NOISE = 3
 MOST_PASSES = 50
+# Noise is drawn for this many rows at a time, so that a recovery needs no tall temporary.
+NOISE_ROWS = 2**14
+
+
+def fastest_block_size(n: int) -> int:
+    """One block has the fewest sums, and may be sketched. But its small matrices take n³ flops, on every rank."""
+    return max(n, 1) if n <= WIDEST_LONE_BLOCK else BLOCK_OF_A_WIDE_MATRIX
 
 
 class Auto(Method):
@@ -215,5 +223,7 @@ class Auto(Method):
         self._draws += 1
         # A basis that was loaded counts its draws afresh, yet must not meet the same vectors again.
         random, block = np.random.default_rng([0x6267, self.V.comm.rank, self._draws, U.start]), self.V.columns(U)
-        for j in np.flatnonzero(norms) if len(block) else ():
-            block[:, j] += norms[j] / math.sqrt(len(block) * self.V.comm.size) * random.standard_normal(len(block))
+        for j in np.flatnonzero(norms):
+            for start in range(0, len(block), NOISE_ROWS):
+                part = block[start : start + NOISE_ROWS, j]
+                part += norms[j] / math.sqrt(len(block) * self.V.comm.size) * random.standard_normal(len(part))

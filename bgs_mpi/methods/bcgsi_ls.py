@@ -25,6 +25,9 @@ class BCGSIPlusLS(Method):
             V.update(X, Q, V.inner(Q, X))
         self.pending = X
 
+    def first_products(self, width: int) -> int:
+        return self.V.width * (len(self.pending) + width)
+
 
 class BCGSIPlusLSMP(BCGSIPlusLS):
     """p reductions, in u²; loses u + u²κ(U)², where U is a block after its first projection."""

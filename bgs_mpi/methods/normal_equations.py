@@ -33,6 +33,7 @@ class NormalEquations:
         products = n * columns * self._extended.doubles
         self._length = products + 2 * (columns - n)
         comm.reserve(self._length)
+        comm.headroom += 2 * comm.payload.nbytes  # for the buffers that MPI takes for the sum
         message = comm.payload
         self._products = message[:products].reshape(n, columns, self._extended.doubles)
         self._squares_of_B = message[products : self._length].reshape(-1, 2)

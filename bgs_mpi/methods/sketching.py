@@ -6,12 +6,18 @@ from bgs_mpi.panel import NOTHING, Panel, allocate
 
 # With this many rows per column, a sketch keeps all lengths to within about a third.
 ROWS_PER_COLUMN = 8
+NARROWEST = 64
 LONGEST_COLUMN = 2.0
 
 
 def pays(rows: int, columns: int, ranks: int) -> bool:
     """Whether making and factoring a sketch takes clearly less time than one Gram matrix of the block."""
-    return columns >= 64 and rows >= 8 * ROWS_PER_COLUMN * columns * ranks
+    return columns >= NARROWEST and rows >= 8 * ROWS_PER_COLUMN * columns * ranks
+
+
+def headroom(rows: int, columns: int, itemsize: int) -> int:
+    """The bytes for the sketch of that many local rows, its weights, and the backup of a slab."""
+    return itemsize * (5 * rows + min(rows, 4096 + 16 * columns) * 2 * columns) if columns >= NARROWEST else 0
 
 
 def sketch(V: Panel, X: range) -> Panel:
@@ -39,7 +45,7 @@ def try_to_normalize(V: Panel, X: range, T: np.ndarray, original: np.ndarray | N
     squares, changed = np.zeros(len(X), np.longdouble), []
     for slab in (block[start : start + step] for start in range(0, len(block), step)):
         if original is None:
-            backup = backup if len(backup) == len(slab) else allocate(*slab.shape, V.dtype)
+            backup = backup if len(backup) == len(slab) else allocate(len(slab), len(X), V.dtype)
             V.kernels.take(backup, slab)
         store.attach(slab, T)
         store.queue(whole, NOTHING, T, False, 0, 0)

@@ -15,6 +15,15 @@ from bgs_mpi.methods.method import Settings
 from bgs_mpi.panel import Panel
 
 Progress = Callable[[int, int], None]
+# For the result, its rank, and pivoting.
+COPIES_OF_R = 8
+
+
+def reserve(V: Panel, n: int, block_size: int) -> None:
+    """For the first n columns of an empty panel, inside the call's agreement."""
+    V.reserve(n, block_size)
+    sketch = sketching.headroom(len(V.vacant(0)), n, V.dtype.itemsize) if block_size >= n else 0
+    V.comm.headroom += COPIES_OF_R * n * n * np.result_type(V.dtype, float).itemsize + sketch
 
 
 def orthogonalize(

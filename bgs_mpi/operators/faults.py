@@ -19,20 +19,33 @@ class Faults:
 
     def __init__(self, comm: Communicator) -> None:
         self.comm = comm
-        self.first: Error | None = None
         self.stop_asked = False
         """Whether this rank's callback has raised StopIteration."""
         self.stop_agreed = False
         """Whether all ranks know that one has."""
         self._agreement = Agreement(comm)
 
+    @property
+    def first(self) -> Error | None:
+        """It lies in the agreement, which lets go of it once all ranks know."""
+        problem = self._agreement.problem
+        return None if isinstance(problem, Stopped) else problem
+
+    @first.setter
+    def first(self, error: Error | None) -> None:
+        self._agreement.problem = error
+
+    def hold(self, error: Exception) -> None:
+        self._agreement.problem = self.first
+        self._agreement.hold(error)
+
     def call(self, name: str, function: Callable[..., Any], *values: Any) -> Any:
         try:
             return with_blas_threads_of_caller(function, *values)
         except Exception as cause:
-            error = Error(f"{name} raised {type(cause).__name__}: {cause}")
-            error.__cause__ = cause
-            self.first = self.first or error
+            if self.first is None:
+                self.first = Error(f"{name} raised {type(cause).__name__}: {cause}")
+                self.first.__cause__ = cause
             return None
 
     def notify(self, callback: Callable[..., Any], *values: Any) -> None:
@@ -44,7 +57,8 @@ class Faults:
         """One that tells of a fault, or else of a wish to stop. It is the same object every time."""
         agreement = self._agreement
         agreement.votes = scaling.ORDINARY
-        agreement.problem = self.first or (Stopped("the callback asked to stop") if self.stop_asked else None)
+        if self.stop_asked and agreement.problem is None:
+            agreement.problem = Stopped("the callback asked to stop")
         return agreement
 
 

@@ -25,9 +25,9 @@ class Function(LinearMap):
 
     def apply(self, X: np.ndarray, out: np.ndarray) -> None:
         name = self._result_name
-        # The function gets a copy, since it may write to its argument or keep it.
-        result = self._faults.call(self._name, self._function, X.copy(order="F"))
         try:
+            # The function gets a copy, since it may write to its argument or keep it.
+            result = self._faults.call(self._name, self._function, X.copy(order="F"))
             if type(result) is not np.ndarray or result.shape != X.shape or result.dtype != out.dtype:
                 result = arguments.as_matrix(result, name, vector_is_column=True)
                 if result.shape != X.shape:
@@ -37,8 +37,8 @@ class Function(LinearMap):
             out[...] = result
             if not self._is_finite(out):
                 raise InputError(f"{name} is not finite: it holds NaN or infinity")
-        except InputError as error:
-            self._faults.first = self._faults.first or error
+        except (InputError, MemoryError) as error:
+            self._faults.hold(error)
             out[...] = 0
 
     def _is_finite(self, block: np.ndarray) -> bool:

@@ -18,6 +18,8 @@ from bgs_mpi.panel.weighted import not_hermitian
 NAME = "the product"
 # Of ‖B − Bᴴ‖ over ‖B‖, in the Frobenius norm, and in units of eps.
 MOST_ASYMMETRY = 1e4
+# For each row: two complex vectors, their images, and what goes into making them.
+PROBE_BYTES = 96
 
 
 class _Weights(LinearMap):
@@ -100,14 +102,14 @@ class InnerProduct:
 
     def failure(self) -> Error:
         """Collective. Raises the function's error, if it has failed on any rank."""
-        agreement = Agreement(self._faults.comm)
-        agreement.problem, self._faults.first = self._faults.first, None
-        agreement.reach()
+        self._faults.agreement().reach()
         return InputError(f"inner products are not finite: {NAME} is too large for these columns, or they hold NaN")
 
 
 def inner_product(value: Any, local_rows: int, agreement: Agreement) -> InnerProduct | None:
     """Check the argument inside that agreement, and add it to the facts."""
     product = None if value is None else InnerProduct(value, local_rows)
+    if product and product.exchanges:
+        agreement.comm.headroom += PROBE_BYTES * local_rows
     agreement.facts[NAME] = product and product.describe()
     return product

@@ -5,6 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from bgs_mpi.calls.memory import require_headroom
 from bgs_mpi.comm import Communicator
 from bgs_mpi.comm.halo import Exchange, Halo
 from bgs_mpi.kernels.sparse import Compressed, SplitRows
@@ -38,6 +39,7 @@ class SparseRows(_Rows):
         try:
             self._split = SplitRows(rows, range(starts[comm.rank], starts[comm.rank + 1]))
             needed = self._split.needed
+            require_headroom(comm.headroom)
         except MemoryError:
             needed = None
         super().__init__(needed, starts, comm)

@@ -22,6 +22,8 @@ from bgs_mpi.kernels import Arithmetic, Kernels, Matrix
 from bgs_mpi.panel.storage import Storage
 
 NOTHING = range(0)
+# At most this many matrices of the size of M are alive in a recovery, or in the SVD of a lone block's R.
+TEMPORARIES = 24
 
 
 def through(first: range, last: range) -> range:
@@ -61,7 +63,8 @@ class Panel(Storage):
         self._grow_R(columns, tracked)
         columns, width = min(self.capacity, self._rows_of_R), max(width, self._reserved[1])
         pair = min(2 * width, columns)
-        self._store.reserve(columns + pair, pair)
+        temporaries = self._store.reserve(columns + pair, pair) + TEMPORARIES * columns * pair * self.dtype.itemsize
+        self.comm.headroom = max(self.comm.headroom, temporaries)
         self._make_room(columns * pair * self.extended.doubles)
         self._reserved = (columns, width)
         return True

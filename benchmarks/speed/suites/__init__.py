@@ -27,6 +27,8 @@ SUITES = {
     "whole": Suite("large.whole"),
     "threads": Suite("threads.against_ranks"),
     "threads-blas": Suite("threads.against_blas", ranks=1, threads=2),
+    "wide": Suite("wide.against_lapack", ranks=1),
+    "wide-threads": Suite("wide.against_lapack", ranks=1, threads=2),
     "lstsq": Suite("lstsq.against_numpy", ranks=1),
     "svd": Suite("modes.singular_values", ranks=1),
     "pymor": Suite("modes.against_pymor", ranks=1),
