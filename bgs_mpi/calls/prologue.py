@@ -39,12 +39,6 @@ class Clock:
 
 
 @contextmanager
-def library_call(comm: Communicator) -> Iterator[None]:
-    with Clock(comm), plain_numpy():
-        yield
-
-
-@contextmanager
 def public_call(name: str, comm: Any) -> Iterator[Agreement]:
     """Open a collective call on the caller's `comm`, or on an object's own Communicator.
 
