@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Each name is imported from its module when it is first used, so that `bgs-mpi --help` does not wait for SciPy.
 _MODULES = {

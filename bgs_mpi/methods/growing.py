@@ -1,4 +1,4 @@
-"""The state behind a Basis: checking each block, keeping track of scaling and of dependent columns, and rolling back."""
+"""The state behind a Basis: the checks of each block, its scaling, its dependent columns, and rolling back."""
 
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
