@@ -32,7 +32,7 @@ def against_ranks() -> None:
             for name, width in (("by blocks", s), ("qr(X)", None))
         }
         everyone = [contender for pair in pairs.values() for contender in pair]
-        race(everyone, 4)
+        race(everyone, 2)
         details(case, everyone)
         rows.append([case, *(ratio(*pair) for pair in pairs.values())])
         for name, (threads, ranks) in pairs.items():
@@ -81,8 +81,8 @@ def against_blas() -> None:
         field = Field(bgs.gallery.geometric(m, n, KAPPA))
         ours = field.ours("auto", None)
         peers = [peer for peer in field.whole_matrix_peers() if peer.name.startswith("CholQR2")]
-        race([ours, *peers], 3)
+        race([ours, *peers], 2)
         details(case, [ours, *peers])
-        rows.append([case, milliseconds(ours), ratio(fastest(peers), ours)])
+        rows.append([case, milliseconds(ours), *(ratio(peer, ours) for peer in peers)])
         target(f"{case}: CholQR2 / qr(X), on two threads", fastest(peers).median / ours.median, 1.3)
-    table("threads-blas", ["on two threads", "qr(X), ms", "CholQR2 on BLAS / qr(X)"], rows)
+    table("threads-blas", ["on two threads", "qr(X), ms", "CholQR2 / qr(X)", "CholQR2 by inverses / qr(X)"], rows)
