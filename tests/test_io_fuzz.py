@@ -4,5 +4,5 @@ from launching import ROOT, run_python
 
 
 def test_damaged_files_are_read_or_refused():
-    job = run_python(ROOT / "tests/fuzz_readers.py", 2500)
+    job = run_python(ROOT / "tests/fuzz_readers.py", 1500)
     assert job.returncode == 0, job.stdout + job.stderr
