@@ -123,6 +123,22 @@ def test_jacobi_saves_iterations(cli):
     assert jacobi < plain
 
 
+def test_ilu_saves_iterations_and_a_method_sets_the_synchronizations(cli):
+    plain, ilu, bmgs = (cli(f"solve T.mtx --json {option}").json for option in ("", "--ilu", "--method bmgs"))
+    assert ilu["converged"] and ilu["iterations"] < plain["iterations"] / 2
+    assert bmgs["iterations"] == plain["iterations"] and bmgs["syncs"] > 3 * plain["syncs"]
+
+
+def test_ilu_with_few_rows_a_complex_b_or_a_singular_block(cli, comm):
+    assert cli("solve two.txt two.txt --ilu").status == 0
+    if comm.rank == 0:
+        np.save("complex_b.npy", np.full(len(X), 1 + 2j))
+        np.save("hollow.npy", np.diag([0.0, 1, 1, 1]))
+    comm.Barrier()
+    assert cli("solve all.npz:T complex_b.npy --ilu --json").json["converged"]
+    assert "--ilu cannot factor the diagonal block" in cli("solve hollow.npy --ilu").err
+
+
 @pytest.mark.parametrize("files", ["two.txt two.txt", "two.mtx"])
 def test_solve_with_ranks_that_hold_no_rows(cli, files):
     assert cli(f"solve {files} --jacobi --x x.npy").status == 0

@@ -52,6 +52,12 @@ def test_convection_diffusion():
     assert figures["step 5 synchronizations"] < figures["step 1 synchronizations"] / 3
 
 
+def test_eigenvalues():
+    figures = figures_of("eigenvalues.py")
+    assert max(figures["largest error"], figures["largest residual"]) < 1e-10
+    assert figures["synchronizations"] <= 110 + 8
+
+
 def test_block_jacobi_ilu():
     figures = figures_of("block_jacobi_ilu.py")
     assert figures["ILU residual"] <= 1e-8

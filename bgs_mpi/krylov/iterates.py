@@ -41,7 +41,6 @@ class Iterates:
         self.best_norms: list[float] = []
         self._doubts: list[float] = []
         self._best_doubts: list[float] = []
-        self._best_scores: list[float] = []
 
     def use(self, A: LinearMap, project: Projection | None) -> None:
         self._A, self._project = A, project
@@ -57,7 +56,6 @@ class Iterates:
             self._recompute([j for j in range(sides) if b_norms[j] and norms[sides + j]])
         x[...] = self._latest
         self.best_norms, self._doubts, self._best_doubts = self.norms.copy(), [0.0] * sides, [0.0] * sides
-        self._best_scores = self.norms.copy()
         return b_norms
 
     def release(self) -> None:
@@ -90,8 +88,8 @@ class Iterates:
         norms = self._residual_norms(trial, columns, keep=go_on)
         for i, j, norm, x in zip(moved, columns, norms, trial.T, strict=True):
             doubt = self._doubts[j] + minimizer.noise[i] + abs(norm - minimizer.estimates[i])
-            if norm + doubt < self._best_scores[j]:
-                self._keep(j, x, norm, doubt, norm + doubt)
+            if norm + doubt < self._best_score(j):
+                self._keep(j, x, norm, doubt)
                 improved = True
             if go_on:
                 self._latest[:, j], self.norms[j], self._doubts[j] = x, norm, doubt
@@ -103,7 +101,7 @@ class Iterates:
         The doubt is a bound from ‖A‖‖x‖. What rounding really does shows when A meets x at another scale.
         """
         hopeful = [
-            j for j in columns if 2 * self.norms[j] < self._best_scores[j] and self.norms[j] < self.best_norms[j]
+            j for j in columns if 2 * self.norms[j] < self._best_score(j) and self.norms[j] < self.best_norms[j]
         ]
         if not hopeful:
             return False
@@ -117,15 +115,16 @@ class Iterates:
             error -= self._b[:, j]
         for j, error in zip(hopeful, self._global_norms([*errors.T]), strict=True):
             score = 2 * self.norms[j] + SAFETY * error
-            if score < self._best_scores[j]:
-                self._keep(j, self._latest[:, j], self.norms[j], self._doubts[j], score)
+            if score < self._best_score(j):
+                self._doubts[j] = score - self.norms[j]
+                self._keep(j, self._latest[:, j], self.norms[j], self._doubts[j])
                 improved = True
         return improved
 
     def accept(self, j: int) -> None:
         """The latest iterate is good enough in this column, whatever the doubt."""
         if self.best_norms[j] != self.norms[j]:
-            self._keep(j, self._latest[:, j], self.norms[j], self._doubts[j], self.norms[j])
+            self._keep(j, self._latest[:, j], self.norms[j], self._doubts[j])
 
     def return_to_best(self, columns: list[int]) -> None:
         for j in columns:
@@ -134,8 +133,11 @@ class Iterates:
         sizes = self._global_norms([self._latest[:, j] for j in columns])
         self._recompute([j for j, size in zip(columns, sizes, strict=True) if size])
 
-    def _keep(self, j: int, x: np.ndarray, norm: float, doubt: float, score: float) -> None:
-        self._x[:, j], self.best_norms[j], self._best_doubts[j], self._best_scores[j] = x, norm, doubt, score
+    def _keep(self, j: int, x: np.ndarray, norm: float, doubt: float) -> None:
+        self._x[:, j], self.best_norms[j], self._best_doubts[j] = x, norm, doubt
+
+    def _best_score(self, j: int) -> float:
+        return self.best_norms[j] + self._best_doubts[j]
 
     def _recompute(self, columns: list[int]) -> None:
         if columns:

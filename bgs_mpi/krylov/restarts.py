@@ -17,7 +17,7 @@ from bgs_mpi.operators import Faults, LinearMap
 
 # Residual norms that differ by less than this share are the same.
 LEAST_GAIN = 1e-10
-# Cycles that may make things worse before the best iterate has to improve again.
+# Cycles that may fall short of their estimates before the best iterate has to improve again.
 PATIENCE = 5
 
 
@@ -56,8 +56,9 @@ class Trend:
     """What the cycles of one solve have shown."""
 
     setbacks: int = 0
-    """Cycles that left the residuals no smaller, since the best iterate last improved."""
+    """Cycles that fell short of their estimates, since the best iterate last improved."""
     misled: bool = False
+    """Whether any has: it gained less than half of the digits that it estimated."""
     stuck: Reason | None = None
 
 
@@ -154,14 +155,13 @@ class Solver:
         if cycle.took_long_steps and not gained and (fell_short or cycle.broke_down):
             length.longest = 1
             iterates.return_to_best(active)
-        elif gained:
-            length.longest //= 2 if cycle.took_long_steps and cycle.broke_down else 1
-            trend.setbacks = 0 if improved else trend.setbacks
-        else:
-            trend.setbacks += 1
-            # A cycle that neither promised nor changed anything would only be repeated.
-            if trend.setbacks > PATIENCE or not fell_short:
-                trend.stuck = Reason.BREAKDOWN if cycle.broke_down else Reason.STAGNATION
+            return
+        if cycle.took_long_steps and cycle.broke_down:
+            length.longest //= 2
+        trend.setbacks = 0 if improved and gained else trend.setbacks + fell_short
+        # A cycle that neither promised nor changed anything would only be repeated.
+        if trend.setbacks > PATIENCE or not (gained or fell_short):
+            trend.stuck = Reason.BREAKDOWN if cycle.broke_down else Reason.STAGNATION
 
 
 def _judge_all(
