@@ -12,7 +12,8 @@ class KrylovRoutines:
         self.divide_by_triangle = function(library, "divide_by_triangle", "aaan")
         self.sound_vectors = function(library, "sound_vectors", "aranddnn", returns="n")
         self.fold = function(library, "fold", "aapaaaraan")
-        self.substitute = function(library, "substitute", "aapapnnn", returns="d")
+        self.substitute = function(library, "substitute", "aapapnndn", returns="d")
+        self.combine_directions = function(library, "combine_directions", "aaan")
         self.measure = function(library, "measure", "paan", returns="d")
 
 

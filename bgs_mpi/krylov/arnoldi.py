@@ -152,6 +152,12 @@ class Arnoldi:
         self.frontier, self.lags = NOTHING, False
         self._record(NO_STEP)
 
+    def combine(self, Y: np.ndarray, out: np.ndarray) -> None:
+        """out = V Z Y, for the first directions."""
+        C = np.empty((min(len(Y), self.V.width), Y.shape[1]), Y.dtype)
+        self._routines.combine_directions(C, self.Z, Y, self._parts)
+        self.V.combination(C, out)
+
     def hessenberg(self) -> np.ndarray:
         """H Z⁻¹, for which A V[:, :k] = V H Z⁻¹."""
         k = self.dimensions[-1]

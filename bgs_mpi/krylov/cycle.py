@@ -127,14 +127,14 @@ class Cycle:
 
     def correction(self, Y: np.ndarray, out: np.ndarray) -> None:
         """out = M V Z Y."""
-        if self._M is not None and self._kept is not None:
-            np.matmul(Y.T, self._kept[:, : len(Y)].T, out=out.T)
-            return
-        C = self._arnoldi.Z[: min(len(Y) + self._scratch.shape[1], self._V.width), : len(Y)] @ Y
         if self._M is None:
-            self._V.combination(C, out)
+            self._arnoldi.combine(Y, out)
+        elif self._kept is None:
+            between = self._scratch[:, : out.shape[1]]
+            self._arnoldi.combine(Y, between)
+            self._M.apply(between, out)
         else:
-            self._M.apply(self._V.combination(C, self._scratch[:, : out.shape[1]]), out)
+            np.matmul(Y.T, self._kept[:, : len(Y)].T, out=out.T)
 
     def _start(self, residuals: list[np.ndarray], norms: list[float], targets: list[float]) -> None:
         block = self._arnoldi.clear(len(norms))
@@ -200,9 +200,12 @@ class Cycle:
     def _iterations_left(self, target: float) -> int:
         """A generous guess from the latest rate, so that the last step does not take products for nothing."""
         k, distances = self.iterations, self._projected.distances
-        if k >= 2 and 0 < target < (now := distances.item(k, 0)) < (before := distances.item(k - 2, 0)) * 0.99:
-            return math.ceil(2.4 * (math.log(now) - math.log(target)) / math.log(before / now) + 0.3)
-        return self._step
+        if k < 2 or not 0 < target < (now := distances.item(k, 0)):
+            return self._step
+        rate = (now / distances.item(k - 2, 0)) ** 0.4  # a little slower than in the last two iterations
+        if not 0 < rate**self._step < target / now:
+            return self._step
+        return math.ceil(math.log(target / now, rate) + 0.3)
 
     def _grow(self) -> None:
         """Double the workspace. Running out of memory is then everybody's error, for one synchronization."""

@@ -71,7 +71,7 @@ class Iterates:
     def corrected(self, cycle: Cycle, Y: np.ndarray, columns: list[int]) -> np.ndarray:
         """These columns of the latest iterate, with the cycle's corrections. Valid until the next call."""
         trial = self._trial[:, : len(columns)]
-        cycle.correction(Y * [self.norms[j] for j in columns], trial)
+        cycle.correction(Y, trial)
         for i, j in enumerate(columns):
             trial[:, i] += self._latest[:, j]
         return trial
@@ -100,9 +100,7 @@ class Iterates:
 
         The doubt is a bound from ‖A‖‖x‖. What rounding really does shows when A meets x at another scale.
         """
-        hopeful = [
-            j for j in columns if 2 * self.norms[j] < self._best_score(j) and self.norms[j] < self.best_norms[j]
-        ]
+        hopeful = [j for j in columns if 2 * self.norms[j] < self._best_score(j) and self.norms[j] < self.best_norms[j]]
         if not hopeful:
             return False
         X, errors, improved = self._trial[:, : len(hopeful)], self.scratch[:, : len(hopeful)], False

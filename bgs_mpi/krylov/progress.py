@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from itertools import chain
 from operator import le
 
 import numpy as np
@@ -27,7 +28,7 @@ class Progress:
         """`unreachable` gives the norms of parts of b that no x can meet, and that the solver does not see."""
         self._columns, self._latest, self._callback, self._faults = columns, latest, callback, faults
         self._rtol, self._atol, self._unreachable = rtol[columns], atol[columns], unreachable[columns]
-        self._b_norms = np.ones(0)
+        self._b_norms = np.empty(0)
         self._aims: list[float] = []
         self._norms: list[list[float]] = []
         self.tolerances: list[float] = []
@@ -51,11 +52,13 @@ class Progress:
         if self._callback is not None and not recomputed:
             self._latest[self._columns] = np.hypot(norms, self._unreachable) / self._b_norms
             self._faults.notify(self._callback, iteration, self._latest.copy())
-        return all(map(le, norms, self._aims))
+        return norms[0] <= self._aims[0] and all(map(le, norms, self._aims))
 
     def history(self, final_norms: list[float]) -> np.ndarray:
         """The relative residuals, a row for each iteration, ending with the true ones of x."""
-        history = np.hypot(self._norms, self._unreachable)
+        history = np.array([*chain.from_iterable(self._norms)]).reshape(len(self._norms), -1)
+        if any(self._unreachable):
+            np.hypot(history, self._unreachable, out=history)
         history[-1] = final_norms
         history /= self._b_norms
         self._latest[self._columns] = history[-1]

@@ -11,7 +11,7 @@ EPS = float(np.finfo(float).eps)
 
 
 class Minimizer(NamedTuple):
-    """A column of Y for each residual, which it was scaled to norm 1 for, and what to expect of it."""
+    """A column of Y for each residual, and what to expect of it."""
 
     Y: np.ndarray
     estimates: list[float]
@@ -64,7 +64,8 @@ class ProjectedProblem:
         rows = arnoldi.V.width
         stretch = self._routines.measure(self._lengths, arnoldi.Z[:rows, :k], arnoldi.H[:rows, :k], self._parts)
         self.operator_norm = max(self.operator_norm, stretch)
-        bold, cautious = (Minimizer(np.empty((k, len(self._sizes)), self._dtype, "F"), [], []) for _ in range(2))
+        bold = Minimizer(np.empty((k, len(self._sizes)), self._dtype, "F"), [], [])
+        cautious, differ = Minimizer(np.empty_like(bold.Y), [], []), False
         for side, distances in enumerate(self.distances[: k + 1].T.tolist()):
             most, noise = k, self._substitute(bold.Y, side, k)
             while most and not noise < distances[0] / EPS:  # such a correction would leave nothing of x
@@ -83,10 +84,11 @@ class ProjectedProblem:
             bold.noise.append(noise)
             cautious.estimates.append(distances[safest])
             cautious.noise.append(self._substitute(cautious.Y, side, safest))
-        differ = any(2 * less < more for less, more in zip(cautious.noise, bold.noise, strict=True))
+            differ |= 2 * cautious.noise[-1] < noise
         return bold, cautious if differ else None
 
     def _substitute(self, Y: np.ndarray, side: int, used: int) -> float:
         """Solve T y = G in the first directions. Returns the noise."""
-        size = self._routines.substitute(Y, self._T, self._shapes, self._G, self._lengths, side, used, self._parts)
-        return self.operator_norm * size * EPS * self._sizes.item(side)
+        substitute, norm = self._routines.substitute, self._sizes.item(side)
+        size = substitute(Y, self._T, self._shapes, self._G, self._lengths, side, used, norm, self._parts)
+        return self.operator_norm * size * EPS * norm

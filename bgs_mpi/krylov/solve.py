@@ -38,7 +38,7 @@ class Solve:
         self._reachable = b if null_vectors is None else np.array(b, dtype, order="F")
         self._unreachable = [0.0] * sides
         """The norms of b − reachable."""
-        self._latest = np.ones(sides)
+        self._latest = np.empty(sides)
         self._is_inconsistent = False
 
     def run(self, maxiter: int, as_vector: bool, A: LinearMap, M: LinearMap | None = None) -> GMRESResult:

@@ -214,7 +214,7 @@ EXPORT void fold(const Array *T, const Array *cosines, Shape *shapes, const Arra
 }
 
 INLINE double substitute_in(const Array *Y, const Array *T, const Shape *shapes, const Array *G, const double *lengths,
-                            count side, count used, const count parts) {
+                            count side, count used, double scale, const count parts) {
     for (count j = 0; j < Y->rows; j++) {
         int takes_part = j < used && shapes[j].next_pivot > shapes[j].pivot;
         set(Y, j, side, takes_part ? get(G, shapes[j].pivot, side, parts) : (number){0}, parts);
@@ -223,7 +223,7 @@ INLINE double substitute_in(const Array *Y, const Array *T, const Shape *shapes,
     for (count j = used - 1; j >= 0; j--) {
         if (shapes[j].next_pivot == shapes[j].pivot) continue;
         number y = quotient(get(Y, j, side, parts), get(T, shapes[j].pivot, j, parts), parts), minus_y = times(-1, y);
-        set(Y, j, side, y, parts);
+        set(Y, j, side, times(scale, y), parts);
         size = hypotenuse(size, lengths[j] * modulus(y, parts));
         for (count i = 0; i < j; i++) {
             if (shapes[i].next_pivot == shapes[i].pivot) continue;
@@ -234,10 +234,11 @@ INLINE double substitute_in(const Array *Y, const Array *T, const Shape *shapes,
     return size;
 }
 
-/* Y[:, side] becomes the minimizer over the first `used` columns. Returns the norm of y, weighted by `lengths`. */
+/* Y[:, side] becomes `scale` times the minimizer y over the first `used` columns.
+ * Returns the norm of y, weighted by `lengths`. */
 EXPORT double substitute(const Array *Y, const Array *T, const Shape *shapes, const Array *G, const double *lengths,
-                         count side, count used, count parts) {
-    return FOR_PARTS(substitute_in, Y, T, shapes, G, lengths, side, used);
+                         count side, count used, const double *scale, count parts) {
+    return FOR_PARTS(substitute_in, Y, T, shapes, G, lengths, side, used, *scale);
 }
 
 INLINE double measure_in(double *lengths, const Array *Z, const Array *H, const count parts) {
@@ -253,4 +254,16 @@ INLINE double measure_in(double *lengths, const Array *Z, const Array *H, const 
 /* Finds the lengths of the directions, and returns the most by which the operator has stretched one. */
 EXPORT double measure(double *lengths, const Array *Z, const Array *H, count parts) {
     return FOR_PARTS(measure_in, lengths, Z, H);
+}
+
+/* C = Z Y, in as many leading rows of Z as C has. */
+EXPORT void combine_directions(const Array *C, const Array *Z, const Array *Y, count parts) {
+    for (count side = 0; side < C->columns; side++) {
+        for (count i = 0; i < C->rows; i++) set(C, i, side, (number){0}, parts);
+        for (count j = 0; j < Y->rows; j++) {
+            number y = get(Y, j, side, parts);
+            for (count i = 0; i < C->rows; i++)
+                set(C, i, side, plus_product(get(C, i, side, parts), y, get(Z, i, j, parts), parts), parts);
+        }
+    }
 }
