@@ -198,14 +198,14 @@ class Cycle:
             length.was_cut = False
 
     def _iterations_left(self, target: float) -> int:
-        """A generous guess from the latest rate, so that the last step does not take products for nothing."""
+        """A guess from the rate of the last two iterations, so that the last step wastes no products."""
         k, distances = self.iterations, self._projected.distances
         if k < 2 or not 0 < target < (now := distances.item(k, 0)):
             return self._step
-        rate = (now / distances.item(k - 2, 0)) ** 0.4  # a little slower than in the last two iterations
+        rate = (now / distances.item(k - 2, 0)) ** 0.5
         if not 0 < rate**self._step < target / now:
             return self._step
-        return math.ceil(math.log(target / now, rate) + 0.3)
+        return math.ceil(math.log(target / now, rate) + 0.1)
 
     def _grow(self) -> None:
         """Double the workspace. Running out of memory is then everybody's error, for one synchronization."""

@@ -80,6 +80,7 @@ class Solver:
         self._restart, self._step, self._faults = restart, min(step, restart, RESERVED_ITERATIONS), faults
         self._iterates = Iterates(rows, sides, np.dtype(dtype), faults)
         self._cycle = Cycle(self._iterates.scratch, restart, self._step, method, flexible, faults)
+        self._length = StepLength(self._step)
         self._active: list[int] = []
         """The columns that a running cycle works on."""
 
@@ -87,6 +88,7 @@ class Solver:
         """Solve with these operators from now on. `project` takes the null space out of a block, in place."""
         self._iterates.use(A, project)
         self._cycle.use(A, M)
+        self._length = StepLength(self._step)
 
     def solve(self, b: np.ndarray, x: np.ndarray, monitor: Monitor, maxiter: int, x_is_zero: bool) -> Outcome:
         """Improve x in place. Without convergence it ends as the best iterate of each column."""
@@ -103,7 +105,8 @@ class Solver:
             out[:, self._active] = self._iterates.corrected(self._cycle, self._cycle.minimizers()[0].Y, self._active)
 
     def _restarts(self, monitor: Monitor, targets: list[float], maxiter: int) -> Outcome:
-        iterates, length, trend = self._iterates, StepLength(self._step), Trend()
+        iterates, length, trend = self._iterates, self._length, Trend()
+        length.begin_solve()
         iterations = cycles = 0
         while not (reason := self._verdict(monitor, targets, iterations, maxiter) or trend.stuck):
             norms, active = iterates.norms, self._unconverged(targets)
@@ -139,9 +142,8 @@ class Solver:
         bold, cautious = cycle.minimizers(plan.targets)
         improved = cautious is not None and iterates.consider(cycle, cautious, active, go_on=False)
         improved |= iterates.consider(cycle, bold, active, go_on=True)
-        improved |= iterates.reconsider(
-            [j for j, aim in zip(active, plan.targets, strict=True) if iterates.norms[j] > aim]
-        )
+        unconverged = [j for j, target in zip(active, plan.targets, strict=True) if iterates.norms[j] > target]
+        improved |= iterates.reconsider(unconverged)
         gained = fell_short = False
         for j, before, estimate in zip(active, plan.norms, bold.estimates, strict=True):
             reduction = iterates.norms[j] / before
@@ -151,7 +153,7 @@ class Solver:
 
         if length.longest > 1:
             error = bold.noise[0] + abs(iterates.norms[0] - bold.estimates[0])
-            length.after_cycle(cycle.took_long_steps, max(bold.estimates[0], plan.targets[0]), error)
+            length.after_cycle(cycle.took_long_steps, max(bold.estimates[0], plan.targets[0]), error, not plan.done)
         if cycle.took_long_steps and not gained and (fell_short or cycle.broke_down):
             length.longest = 1
             iterates.return_to_best(active)
