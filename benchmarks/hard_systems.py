@@ -1,6 +1,6 @@
 """Does gmres solve what SciPy's solves, and what do long steps cost? Prints the counts of docs/gmres.md.
 
-python benchmarks/hard_systems.py [--systems 120] [--data FOLDER_WITH_SQUARE_MATRICES]
+python benchmarks/hard_systems.py [--systems 240] [--data FOLDER_WITH_SQUARE_MATRICES]
 """
 
 import argparse
@@ -34,7 +34,10 @@ class System(NamedTuple):
 def preconditioner(A: sp.csr_array, name: str) -> Callable[[np.ndarray], np.ndarray] | None:
     if name == "jacobi":
         return sp.csr_array(sp.diags(1 / A.diagonal())).__matmul__
-    return spilu(sp.csc_matrix(A), drop_tol=1e-3, fill_factor=10).solve if name == "ilu" else None
+    try:
+        return spilu(sp.csc_matrix(A), drop_tol=1e-3, fill_factor=10).solve if name == "ilu" else None
+    except RuntimeError:  # on some scalings a pivot vanishes, and then both solvers go without
+        return None
 
 
 def seeded(seed: int) -> System:
@@ -132,13 +135,12 @@ def report(title: str, systems: Iterator[System], maxiter: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--systems", type=int, default=120, help="how many of the seeded family")
+    parser.add_argument("--systems", type=int, default=240, help="how many of the seeded family")
     parser.add_argument("--data", type=Path, help=f"a folder with {', '.join(FILES)} in Matrix Market files")
-    parser.add_argument("--maxiter", type=int, default=3000)
     args = parser.parse_args()
-    report("seeded", map(seeded, range(args.systems)), args.maxiter)
+    report("seeded", map(seeded, range(args.systems)), maxiter=1500)
     if args.data:
-        report("files", from_files(args.data), args.maxiter)
+        report("files", from_files(args.data), maxiter=3000)
 
 
 if __name__ == "__main__":
