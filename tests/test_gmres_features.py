@@ -201,7 +201,7 @@ def test_a_routine_step_makes_few_calls_and_no_arrays(comm, slow_system, sides, 
         return calls[0]
 
     calls_up_to(10)
-    assert (calls_up_to(55) - calls_up_to(25)) / (30 / step) <= 64 + 8 * (step - 1)
+    assert (calls_up_to(55) - calls_up_to(25)) / (30 / step) <= 42 + 8 * (step - 1)
 
     def note_peak(iteration, residuals):
         now, peak = tracemalloc.get_traced_memory()

@@ -24,6 +24,10 @@ class ScalingNeeded(Exception):
     """Raised on all ranks by the sum on which an agreement rode: that sum was of no use."""
 
 
+class Stopped(Error):
+    """Raised on all ranks by the sum that brings word of a callback's StopIteration, unless it also brings an error."""
+
+
 class Agreement:
     """Local checks run inside `with agreement:`, which holds back their error until all ranks can raise it.
 
@@ -146,7 +150,7 @@ def allocate_together(rows: int, columns: int, dtype: np.dtype, comm: Communicat
 def _explain(reports: list[tuple[Error | None, dict[str, Any]]]) -> Error:
     problems = [(rank, problem) for rank, (problem, _) in enumerate(reports) if problem is not None]
     if problems:
-        rank, problem = problems[0]
+        rank, problem = min(problems, key=lambda found: isinstance(found[1], Stopped))
         everywhere = len(problems) == len(reports) > 1 and len({str(other) for _, other in problems}) == 1
         return type(problem)(f"{problem} (on {'every rank' if everywhere else f'rank {rank}'})")
     for name in reports[0][1]:

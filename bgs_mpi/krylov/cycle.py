@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bgs_mpi.calls.agreement import Stopped
 from bgs_mpi.errors import BreakdownError
 from bgs_mpi.kernels import kernels_for
 from bgs_mpi.krylov.arnoldi import SETTINGS, Arnoldi
@@ -16,7 +17,7 @@ from bgs_mpi.krylov.projected import Minimizer, ProjectedProblem
 from bgs_mpi.krylov.step_length import StepLength
 from bgs_mpi.methods import METHODS, Auto
 from bgs_mpi.methods.stream import Stream
-from bgs_mpi.operators import Faults, Function, LinearMap, Preconditioned, Stopped
+from bgs_mpi.operators import Faults, Function, LinearMap, Preconditioned
 from bgs_mpi.panel import Panel, allocate
 
 # A huge `restart` means "never", not "reserve that much": beyond this the workspace grows as needed.

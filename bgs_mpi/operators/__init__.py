@@ -1,6 +1,6 @@
 """Matrices of rows and the caller's functions, in one form."""
 
-from bgs_mpi.operators.faults import Faults, Stopped
+from bgs_mpi.operators.faults import Faults
 from bgs_mpi.operators.function import ComplexResult, Function
 from bgs_mpi.operators.given import Given
 from bgs_mpi.operators.inner_product import InnerProduct, inner_product
@@ -16,7 +16,6 @@ __all__ = [
     "LinearMap",
     "Operator",
     "Preconditioned",
-    "Stopped",
     "inner_product",
     "operator_of",
     "product",

@@ -3,15 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-from bgs_mpi.calls.agreement import Agreement
+from bgs_mpi.calls.agreement import Agreement, Stopped
 from bgs_mpi.calls.threads import with_blas_threads_of_caller
 from bgs_mpi.comm import Communicator
 from bgs_mpi.errors import Error
 from bgs_mpi.panel import scaling
-
-
-class Stopped(Error):
-    """Raised on all ranks by the reduction that brings word of a callback's StopIteration."""
 
 
 class Faults:
