@@ -31,6 +31,9 @@ ip link set lo up
 # Slurm looks names up with AI_ADDRCONFIG, for which glibc wants an IPv4 address other than 127.0.0.1.
 ip address add 127.0.0.2/8 dev lo
 hostname localhost
+# MPICH names its shared memory after the job, and every such Slurm numbers its jobs from 1. What an aborted job of an
+# earlier one left there would make MPI_Init fail.
+mount -t tmpfs tmpfs /dev/shm
 # A job that this script runs within must not be taken for ours.
 unset "${!SLURM_@}" "${!SBATCH_@}" "${!SRUN_@}"
 export SLURM_CONF=$state/slurm.conf
