@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bgs_mpi.kernels import kernels_for
+from bgs_mpi.kernels.double_double import with_zero_low_parts
 from bgs_mpi.kernels.libraries import runnable_instruction_sets
 from bgs_mpi.kernels.native import NativeKernels
 
@@ -45,6 +46,12 @@ def cancelling(rows, columns):
     """Columns of wide range whose products are some 1e-16 of their terms."""
     X = G(rows, columns) * 2.0 ** np.random.default_rng(1).integers(-20, 20, (rows, 1))
     return np.asfortranarray((np.linalg.qr(X)[0] if rows >= columns else X) * np.logspace(-8, 8, columns))
+
+
+def widened(precision, A):
+    if hasattr(precision, "dtype"):
+        return A.astype(precision.dtype)
+    return with_zero_low_parts(np.stack([A.real, A.imag][: precision.doubles // 2], axis=-1))
 
 
 def store_of(kernels, V, R=None):
@@ -132,7 +139,6 @@ def test_small_operations_match_rationals(kernels):
     A = gram(kernels, np.asfortranarray(conditioned(40, 6, 1e10)))
     W = gram(kernels, np.asfortranarray(G(9, 6) / 3))
     a, w = value(A), value(W)
-    assert size(value(extended.downdate(A, W, W)) - (a - w.T @ w)).max() <= 40 * U2 * size(w.T @ w).max()
     R = extended.pythagorean(A, 0)
     r, y = value(R), value(extended.solve(R, W))
     assert size(r.T @ r - a).max() <= 20 * U2
@@ -143,7 +149,7 @@ def test_small_operations_match_rationals(kernels):
     assert not np.tril(continued[2:, :, 0, 0], -1).any()
     assert size(f[:, :3].T @ f - a[2:5, 2:]).max() <= 20 * U2
     for indefinite in ([[1.0, 2], [2, 1]], [[np.nan]], [[np.inf]], [[1e-320]]):
-        assert extended.pythagorean(extended.widened(np.array(indefinite)), 0) is None
+        assert extended.pythagorean(widened(extended, np.array(indefinite)), 0) is None
         assert kernels.working.pythagorean(np.array(indefinite), 0) is None
 
 
@@ -171,11 +177,10 @@ def test_complex_double_doubles_match_the_real_matrices_that_they_stand_for(kern
         return np.stack([A, A[:, :, ::-1] * [[-1], [1]]], axis=1).reshape(2 * len(A), -1, 1, 2)
 
     A = gram(retyped(kernels, complex), np.asfortranarray(G(20, 5, dtype=complex)))
-    R, W = complex_.pythagorean(A, 0), complex_.widened(G(5, 5, dtype=complex))
+    R, W = complex_.pythagorean(A, 0), widened(complex_, G(5, 5, dtype=complex))
     for ours, expected in (
         (R, real.pythagorean(embedded(A), 0)),
         (complex_.solve(R, W), real.solve(embedded(R), embedded(W))),
-        (complex_.downdate(A, W, R), real.downdate(embedded(A), embedded(W), embedded(R))),
     ):
         assert size(value(embedded(ours)) - value(expected)).max() <= 1e3 * U2
 
@@ -186,7 +191,7 @@ def test_small_operations_have_the_same_bits_on_every_instruction_set(dtype):
     A, results = X.conj().T @ X, set()
     for isa in runnable_instruction_sets():
         kernels, R = NativeKernels(X.dtype, isa), A.copy()
-        F, wide = kernels.working.pythagorean(A, 0), kernels.extended.pythagorean(kernels.extended.widened(A), 0)
+        F, wide = kernels.working.pythagorean(A, 0), kernels.extended.pythagorean(widened(kernels.extended, A), 0)
         store_of(kernels, X[:0], R).queue(range(19), NOTHING, F, False, 0, 19)
         np.testing.assert_allclose(R, F @ A, rtol=0, atol=1e4 * np.finfo(dtype).eps)
         results.add((R.tobytes(), wide.tobytes(), kernels.working.squared_condition(F)))
@@ -202,7 +207,7 @@ def test_extended_solve_is_rounded_once(kernels, rows):
     expected, r = exact(V[:, 2:]) - exact(V[:, :2]) @ exact(W), value(R)
     for j in range(5):
         expected[:, j] = (expected[:, j] - expected[:, :j] @ r[:j, j]) / r[j, j]
-    F = np.concatenate([kernels.extended.widened(W), R])
+    F = np.concatenate([widened(kernels.extended, W), R])
     sweep(kernels, V, [(range(2, 7), range(2), F, True)])
     assert (size(exact(V[:, 2:]) - expected) <= 2.0**-53 * size(expected) + 1e-19).all()
 
@@ -228,7 +233,7 @@ def test_sweep_matches_numpy(isa, dtype, rows, k, s, t, extended):
     expected[:, U] = (expected[:, U] - expected[:, Q] @ W) @ np.linalg.inv(R.astype(wide))
     expected[:, X] -= expected[:, : U.stop] @ S
 
-    updates = [(U, Q, precision.widened(np.r_[W, R]), extended)]
+    updates = [(U, Q, widened(precision, np.r_[W, R]), extended)]
     updates += [(X, range(U.stop), S, False)] if t else []
     M = precision.rounded(sweep(kernels, V, updates, range(X.stop), range(k, X.stop), s * extended))
     eps = np.finfo(dtype).eps

@@ -22,9 +22,6 @@ class Arithmetic(Protocol):
     def matrix(self, message: np.ndarray, rows: int, columns: int) -> Matrix:
         """The product at the start of a message, in the message's own memory."""
 
-    def widened(self, A: np.ndarray) -> Matrix:
-        """A working-precision matrix in this precision."""
-
     def rounded(self, A: Matrix) -> np.ndarray:
         """A in the working precision."""
 
@@ -35,9 +32,6 @@ class Arithmetic(Protocol):
         factorization. The result is None if Ω − WᴴW is not positive definite in this precision.
         It may lie in `memory`, which must be as large as M.
         """
-
-    def downdate(self, A: Matrix, W: Matrix, Z: Matrix) -> Matrix:
-        """A − WᴴZ."""
 
     def less_identity(self, A: Matrix) -> np.ndarray:
         """A − I for a square A, rounded to doubles."""
@@ -87,9 +81,6 @@ class Hardware:
     def matrix(self, message: np.ndarray, rows: int, columns: int) -> np.ndarray:
         return np.ndarray((rows, columns), np.result_type(self.dtype, np.float64), message).astype(self.dtype)
 
-    def widened(self, A: np.ndarray) -> np.ndarray:
-        return A.astype(self.dtype, copy=False)
-
     def rounded(self, A: np.ndarray) -> np.ndarray:
         return A.astype(self.working) if self.extended else A
 
@@ -105,9 +96,6 @@ class Hardware:
         if F.shape[1] > s:
             F[k:, s:] = self._trtrs(R, F[k:, s:], trans=2)[0]
         return F
-
-    def downdate(self, A: np.ndarray, W: np.ndarray, Z: np.ndarray) -> np.ndarray:
-        return A - W.conj().T @ Z
 
     def less_identity(self, A: np.ndarray) -> np.ndarray:
         return A - np.eye(len(A))

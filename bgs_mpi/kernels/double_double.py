@@ -18,8 +18,6 @@ class Routines(Protocol):
 
     adder: int
 
-    def downdate(self, A: np.ndarray, W: np.ndarray, Z: np.ndarray) -> None: ...
-
     def pythagorean(self, M: np.ndarray, k: int, smallest_pivot: float) -> bool: ...
 
     def solve(self, P: np.ndarray, R: np.ndarray) -> None: ...
@@ -40,16 +38,8 @@ class DoubleDoubleArithmetic:
     def matrix(self, message: np.ndarray, rows: int, columns: int) -> np.ndarray:
         return np.ndarray((rows, columns, self._parts, 2), DOUBLE, message)
 
-    def widened(self, A: np.ndarray) -> np.ndarray:
-        return with_zero_low_parts(np.stack([A.real, A.imag][: self._parts], axis=-1, dtype=DOUBLE))
-
     def rounded(self, A: np.ndarray) -> np.ndarray:
         return A[:, :, :, 0].copy().view(self._dtype)[:, :, 0]
-
-    def downdate(self, A: np.ndarray, W: np.ndarray, Z: np.ndarray) -> np.ndarray:
-        result = A.copy()
-        self._routines.downdate(result, W, Z)
-        return result
 
     def less_identity(self, A: np.ndarray) -> np.ndarray:
         return (self.rounded(A) - np.eye(len(A))) + self.rounded(A[:, :, :, 1:])

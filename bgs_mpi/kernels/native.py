@@ -102,7 +102,7 @@ class NativeStore:
             self._fields.work, self._fields.work_room = address(self._work), len(self._work)
 
     def queue(self, target: range, against: range, F: Matrix, extended: bool, first: int, last: int) -> None:
-        numbers = self._formats[F.ndim, F.itemsize]
+        kind, numbers = SOLVE_EXTENDED if extended else SOLVE, self._formats[F.ndim, F.itemsize]
         if first < last and len(target) > NARROW:
             self.queue(target, against, F, extended, 0, 0)
             mirror(
@@ -113,7 +113,7 @@ class NativeStore:
                 range(first, last),
             )
             return
-        while needed := self._enqueue(self._address, SOLVE + extended, target, against, F, numbers, first, last):
+        while needed := self._enqueue(self._address, kind, target, against, F, numbers, first, last):
             self._grow_queue(needed)
 
     def finish(self) -> None:

@@ -16,12 +16,8 @@ class NativeRoutines:
 
     def __init__(self, library: ctypes.CDLL) -> None:
         self.adder = function_address(load("common"), "add_double_doubles")
-        self._downdate = function(library, "downdate", "pppnnnn")
         self._pythagorean = function(library, "pythagorean_extended", "pnnndn", returns="n")
         self._solve = function(library, "solve", "ppnnn")
-
-    def downdate(self, A: np.ndarray, W: np.ndarray, Z: np.ndarray) -> None:
-        self._downdate(A, np.ascontiguousarray(W), np.ascontiguousarray(Z), len(W), *A.shape[:3])
 
     def pythagorean(self, M: np.ndarray, k: int, smallest_pivot: float) -> bool:
         rows, width, parts, _ = M.shape

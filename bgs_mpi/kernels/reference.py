@@ -74,10 +74,6 @@ class ReferenceRoutines:
     def __init__(self, scalars: Scalars) -> None:
         self._real, self.adder = RealRoutines(scalars), scalars.adder
 
-    def downdate(self, A: np.ndarray, W: np.ndarray, Z: np.ndarray) -> None:
-        self._real.downdate(result := _embedded(A), _embedded(W), _embedded(Z))
-        _extract(A, result)
-
     def pythagorean(self, M: np.ndarray, k: int, smallest_pivot: float) -> bool:
         factored = self._real.pythagorean(result := _embedded(M), M.shape[2] * k, smallest_pivot)
         _extract(M, result)

@@ -62,12 +62,7 @@ class Span(NamedTuple):
 
     @classmethod
     def empty(cls, dtype: np.dtype) -> "Span":
-        return cls.whole(0, dtype)
-
-    @classmethod
-    def whole(cls, dimension: int, dtype: np.dtype) -> "Span":
-        """Of that many independent columns."""
-        return cls(dimension, (Reflections.none(dtype),))
+        return cls(0, (Reflections.none(dtype),))
 
     def extended(self, columns: np.ndarray, tol: float) -> tuple["Span", list[int]]:
         """The span with these further columns of R, and which of them add nothing to it."""

@@ -23,14 +23,6 @@ INLINE void divide(dd *row, dd pivot, int64_t number) {
     for (int64_t j = 0; j < number; j++) row[j] = dd_divide(row[j], pivot);
 }
 
-/* A (rows x width) -= W' Z, where W and Z have `depth` rows. */
-EXPORT void downdate(dd *A, const dd *W, const dd *Z, int64_t depth, int64_t rows, int64_t width, int64_t parts) {
-    int64_t step = width * parts;
-    for (int64_t k = 0; k < depth; k++)
-        for (int64_t i = 0; i < rows; i++)
-            subtract_multiple(A + i * step, W + (k * rows + i) * parts, CONJUGATE, Z + k * step, width, parts);
-}
-
 /* Replaces P (order x width) by the solution of R Y = P, where R is upper triangular with a real diagonal. */
 EXPORT void solve(dd *P, const dd *R, int64_t order, int64_t width, int64_t parts) {
     int64_t step = width * parts;
