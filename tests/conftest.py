@@ -12,6 +12,9 @@ from bgs_mpi.kernels import libraries
 
 # These need the Python that has petsc4py; `make test-petsc` names them.
 collect_ignore = ["petsc"]
+# On import, pyMOR puts every rank but the first into an event loop of its own, which never returns.
+if "BGS_MPI_TEST_RANKS" in os.environ:
+    collect_ignore.append("test_pymor.py")
 
 # The tests' own linear algebra would otherwise start a thread per core on every rank.
 threadpool_limits(1)

@@ -134,7 +134,8 @@ class Communicator:
             self._sum(self.payload[:length], adder)
 
     def sum(self, values: np.ndarray, adder: int | None = None) -> np.ndarray:
-        """The same for a contiguous array of the caller's."""
+        """The same for an array of the caller's."""
+        assert values.flags.c_contiguous
         # MPICH gives all ranks the same bits for real sums, but not for complex ones.
         reals = values.reshape(-1).view(values.real.dtype)
         if self.rider is None and self.witness is None:
