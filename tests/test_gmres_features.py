@@ -189,7 +189,8 @@ def test_a_routine_step_makes_few_calls_and_no_arrays(comm, slow_system, sides, 
     B, calls, peaks = part(B[:, :sides]), [0], {}
 
     def count(frame, event, argument):
-        calls[0] += event == "call"
+        # Only a sweep that is long enough to share asks for the number of threads.
+        calls[0] += event == "call" and not frame.f_code.co_filename.endswith(("threads.py", "threadpoolctl.py"))
 
     def calls_up_to(iterations):
         calls[0] = 0
