@@ -5,8 +5,9 @@
 /* A strip of rows stays in the nearest cache while all groups of target columns use it. */
 enum { MOST_TARGETS = REGISTERS == 32 ? 6 : 4, STRIP = 2 * ROW_STEP, MOST_VECTORS = 2 * STEP_VECTORS };
 
-/* Sums start from zero, and anew after this many terms. Each of many tiny terms would otherwise be rounded to the size
- * of the target, or of one large term that cancels it. */
+/* Sums start from zero, and in a substitution anew after this many terms. Each of many tiny terms would otherwise be
+ * rounded to the size of the target, or of one large term that cancels it. A plain subtraction keeps one sum, so that
+ * the named methods lose what they are published to lose. */
 enum { MOST_TERMS = 64 };
 
 /* Each group of target columns gets its negated coefficients in the order in which it uses them: the rows
@@ -113,8 +114,9 @@ INLINE void update_strip(Columns target, Columns against, const real *packed, co
         Columns group = slice(target, start, targets);
         Columns from = solve ? slice(target, -against.width, against.width + start) : against;
         /* A few more terms spare the last ones a turn of their own. */
-        for (; from.width > MOST_TERMS + MOST_TERMS / 4; from = slice(from, MOST_TERMS, from.width - MOST_TERMS)) {
+        while (solve && from.width > MOST_TERMS + MOST_TERMS / 4) {
             apply_update(group, slice(from, 0, MOST_TERMS), packed, 0, rows, ahead);
+            from = slice(from, MOST_TERMS, from.width - MOST_TERMS);
             packed += MOST_TERMS * targets;
         }
         update_any_group(group, from, packed, solve, rows, ahead);
