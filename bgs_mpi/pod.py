@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from bgs_mpi.calls import arguments
-from bgs_mpi.calls.agreement import Agreement, allocate_together
+from bgs_mpi.calls.agreement import allocate_together
 from bgs_mpi.calls.prologue import public_call
 from bgs_mpi.errors import InputError
 from bgs_mpi.io import resuming
@@ -121,7 +121,8 @@ class POD:
         ledger = self._summary.ledger
         with public_call("add", self._comm) as agreement:
             with agreement:
-                columns = self._checked(block, agreement)
+                columns = arguments.as_block(block, len(self._queue), self._queue.dtype, "POD")
+                agreement.facts["the number of columns"] = columns.shape[1]
                 largest = np.array([max(self._largest, self._scan(columns))], self._queue.real.dtype)
                 agreement.votes = scaling.votes(largest, np.array([ledger.exponent]))
             agreement.reach()
@@ -197,17 +198,6 @@ class POD:
         # It stands for the earlier snapshots in the votes on scaling.
         pod._largest = math.ldexp(0.5, ledger.exponent) if ledger.norm else 0.0
         return pod
-
-    def _checked(self, block: ArrayLike, agreement: Agreement) -> np.ndarray:
-        columns = arguments.as_matrix(block, "the block", vector_is_column=True)
-        agreement.facts |= {"the number of columns": columns.shape[1]}
-        if len(columns) != len(self._queue):
-            raise InputError(f"the block has {len(columns)} rows, but the POD has {len(self._queue)}")
-        if not np.can_cast(arguments.working_dtype(columns.dtype, "the block"), self._queue.dtype):
-            raise InputError(
-                f"the block has dtype {columns.dtype}, which a {self._queue.dtype} POD could only cast down"
-            )
-        return columns
 
     def _scan(self, columns: np.ndarray) -> float:
         """The largest entry. All columns are looked at before any is taken in, which could not be undone."""

@@ -50,6 +50,16 @@ def as_matrix(value: Any, name: str, vector_is_column: bool = False) -> np.ndarr
     return value
 
 
+def as_block(value: Any, rows: int, dtype: np.dtype, owner: str) -> np.ndarray:
+    """Further columns, or one as a vector, for an object with these local rows and this working type."""
+    block = as_matrix(value, "the block", vector_is_column=True)
+    if len(block) != rows:
+        raise InputError(f"the block has {len(block)} rows, but the {owner} has {rows}")
+    if block.dtype != dtype and not np.can_cast(working_dtype(block.dtype, "the block"), dtype):
+        raise InputError(f"the block has dtype {block.dtype}, which a {dtype} {owner} could only cast down")
+    return block
+
+
 def _is_from_pandas(value: Any) -> bool:
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(value, pandas.DataFrame | pandas.Series)

@@ -176,11 +176,8 @@ class GrowingQR:
         """If the block is unusable, the agreement says so, and it comes back with no columns."""
         V = self._V
         try:
-            columns = arguments.as_matrix(block, "the block", vector_is_column=True)
-            rows, width = columns.shape
-            if rows != self._local_rows:
-                raise InputError(f"the block has {rows} rows, but the basis has {self._local_rows}")
-            adding = call != "coefficients"
+            columns = arguments.as_block(block, self._local_rows, V.dtype, "basis")
+            width, adding = columns.shape[1], call != "coefficients"
             if adding and self._policy == "replace" and V.width + width > self.rows:
                 raise InputError(
                     f"the basis would have {V.width + width} columns but only {self.rows} rows in all; "
@@ -197,8 +194,6 @@ class GrowingQR:
 
     def _new_agreement(self, call: str, columns: np.ndarray) -> Agreement:
         dtype, width = arguments.working_dtype(columns.dtype, "the block"), columns.shape[1]
-        if not np.can_cast(dtype, self._V.dtype):
-            raise InputError(f"the block has dtype {columns.dtype}, which a {self._V.dtype} basis could only cast down")
         agreement = self._agreements[call, width, columns.dtype] = Agreement(self._comm)
         agreement.facts = {
             "the number of columns": width or "no columns",
