@@ -144,6 +144,7 @@ def test_bad_arguments_and_a_failed_save_lose_nothing(comm, path, monkeypatch):
         (lambda: bgs.Basis.load(path, local_rows=-1), "local_rows"),
         (lambda: bgs.Basis.load(path.parent / "missing"), "No such file"),
         (lambda: bgs.Basis.load(None), "path"),
+        (lambda: basis.save(f"{path}\0"), "name of a file"),
         (lambda: basis.save(path.parent), "folder"),
         (lambda: basis.save(path.parent / "missing" / "x"), "no folder"),
         *[(lambda: basis.save(f"{path}{comm.rank}"), "disagree on the path")] * (comm.size > 1),

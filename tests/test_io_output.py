@@ -148,12 +148,14 @@ def test_a_bad_argument_on_one_rank_is_refused_on_all(comm, folder):
     calls = {
         "name of a file": lambda: bgs.read(None if last else path),
         "snapshot_axis must": lambda: bgs.read(path, snapshot_axis=0.5 if last else 0),
-        "of numbers": lambda: bgs.write(path, ["a"] if last else [1.0]),
-        "none masked": lambda: bgs.write(path, np.ma.array([1.0], mask=[last])),
+        "dtype str": lambda: bgs.write(path, ["a"] if last else [1.0]),
+        "supported are": lambda: bgs.write(folder / "X.csv", np.ones(2, np.clongdouble if last else complex)),
+        "decimal must": lambda: bgs.read(path, decimal="dot" if last else None),
+        "masked entries": lambda: bgs.write(path, np.ma.array([1.0], mask=[last])),
         "must end in": lambda: bgs.write(folder / "X.h5", [1.0]),
     }
     if comm.size > 1:
-        calls["disagree on path"] = lambda: bgs.read(folder / f"{comm.rank}.npy")
+        calls["disagree on the path"] = lambda: bgs.read(folder / f"{comm.rank}.npy")
         calls["disagree on the shape"] = lambda: bgs.write(path, np.ones((2, 2 + last)))
     for message, call in calls.items():
         with pytest.raises(bgs.InputError, match=message):

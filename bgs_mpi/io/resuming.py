@@ -1,6 +1,5 @@
 """What saving and loading a Basis and a POD have in common: the path, the rows, and recognizing the product."""
 
-import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -13,6 +12,7 @@ from bgs_mpi.calls.prologue import public_call
 from bgs_mpi.comm import Communicator, distribution
 from bgs_mpi.errors import InputError
 from bgs_mpi.io.checkpoint import Checkpoint, write_checkpoint
+from bgs_mpi.io.source import checked_path
 from bgs_mpi.io.together import on_every_rank
 from bgs_mpi.operators import InnerProduct
 
@@ -24,9 +24,7 @@ PROBES, MOST_DIFFERENCE = 4, 2000
 def agreed_path(path: Any, agreement: Agreement) -> Path:
     """Reach the call's agreement, with the path among its facts."""
     with agreement:
-        if not isinstance(path, str | os.PathLike):
-            raise InputError(f"path must be a string or a Path, not {path!r}")
-        path = agreement.facts["the path"] = Path(path).expanduser()
+        path = agreement.facts["the path"] = Path(checked_path(path))
     agreement.reach()
     return path
 

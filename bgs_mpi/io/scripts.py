@@ -4,36 +4,21 @@ import logging
 import os
 import warnings
 from collections.abc import Iterable
+from numbers import Integral
 from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
 
-from bgs_mpi.comm import Communicator
+from bgs_mpi.calls import arguments
+from bgs_mpi.calls.prologue import public_call
 from bgs_mpi.errors import InputError
 from bgs_mpi.io.output import Outputs
 from bgs_mpi.io.reading import MatrixFile
-from bgs_mpi.io.source import Doubt
-from bgs_mpi.io.together import on_every_rank
+from bgs_mpi.io.source import Doubt, checked_path
+from bgs_mpi.io.spelling import MARKS
 
 PathName = str | os.PathLike[str]
-
-
-def _name(path: Any) -> str:
-    if not isinstance(path, str | bytes | os.PathLike) or "\0" in os.fsdecode(path) or not os.fspath(path):
-        raise InputError(f"path must be the name of a file, not {path!r}")
-    return os.fsdecode(path)
-
-
-def _require_alike(comm: Communicator, facts: dict[str, Any]) -> None:
-    differs = comm.allgather(comm.broadcast(facts) != facts)
-    if any(differs):
-        rank = differs.index(True)
-        everyones = comm.allgather(facts if comm.rank in (0, rank) else {})
-        key = next(key for key in everyones[0] if everyones[0][key] != everyones[rank].get(key))
-        raise InputError(
-            f"the ranks disagree on {key}: rank 0 has {everyones[0][key]}, rank {rank} {everyones[rank][key]}"
-        )
 
 
 def read(
@@ -73,31 +58,25 @@ def read(
     >>> X = bgs.read("step_*.nc:u")  # doctest: +SKIP
     >>> Q, R = bgs.qr(X)  # doctest: +SKIP
     """
-    communicator = Communicator(comm)
-    several = isinstance(path, Iterable) and not isinstance(path, str | bytes)
-
-    def checked_names() -> list[str]:
-        if snapshot_axis is not None and (
-            isinstance(snapshot_axis, bool) or not isinstance(snapshot_axis, int | np.integer)
-        ):
-            raise InputError(f"snapshot_axis must be an integer, not {snapshot_axis!r}")
-        if not (decimal is None or (isinstance(decimal, str) and decimal in ("point", "comma"))):
-            raise InputError(f"decimal must be 'point' or 'comma', not {decimal!r}")
-        if not (names := sorted(map(_name, cast(Iterable[Any], path) if several else [path]))):
-            raise InputError("path is an empty list")
-        return names
-
-    names = on_every_rank(communicator, checked_names)
-    _require_alike(
-        communicator, {"the call": "read", "path": names, "snapshot_axis": snapshot_axis, "decimal": decimal}
-    )
-    file = MatrixFile(names, communicator, decimal=decimal, snapshot_axis=snapshot_axis)
-    rows = file.read()
+    with public_call("read", comm) as agreement:
+        with agreement:
+            several = isinstance(path, Iterable) and not isinstance(path, str | bytes)
+            if not (names := sorted(map(checked_path, cast(Iterable[Any], path) if several else [path]))):
+                raise InputError("path is an empty list")
+            if isinstance(snapshot_axis, bool) or not isinstance(snapshot_axis, Integral | None):
+                raise InputError(f"snapshot_axis must be an integer, not {snapshot_axis!r}")
+            if not isinstance(decimal, str | None) or decimal not in (None, *MARKS):
+                raise InputError(f"decimal must be 'point' or 'comma', not {decimal!r}")
+            # As text, since np.int64(1) on one rank and 1 on another are the same.
+            agreement.facts |= {"the path": names, "snapshot_axis": str(snapshot_axis), "decimal": str(decimal)}
+        agreement.reach()
+        file = MatrixFile(names, agreement.comm, decimal=decimal, snapshot_axis=snapshot_axis)
+        rows = file.read()
     for note in file.notes():
         # On every rank, so that a filter which makes it an error stops them all.
         if isinstance(note, Doubt):
             warnings.warn(note, stacklevel=2)
-        elif communicator.rank == 0:
+        elif agreement.comm.rank == 0:
             logging.getLogger("bgs_mpi").info(note)
     return rows[:, 0] if file.is_vector and isinstance(rows, np.ndarray) and not several else rows
 
@@ -124,31 +103,24 @@ def write(path: PathName, rows: Any, *, comm: Any = None) -> None:
     --------
     >>> bgs.write("Q.npy", bgs.qr(X).Q)  # doctest: +SKIP
     """
-    communicator = Communicator(comm)
-
-    def checked() -> tuple[Path, np.ndarray]:
-        target = Path(os.path.expanduser(_name(path)))
-        if target.suffix.lower() not in (".npy", ".csv"):
-            raise InputError(f"the name must end in .npy or .csv, unlike {str(target)!r}")
-        try:
-            local = np.asarray(rows)
-        except Exception as error:
-            raise InputError(f"rows is not an array: {error}") from None
-        if local.dtype.kind not in "biufc" or local.ndim not in (1, 2) or np.ma.is_masked(rows):
-            kind = f"{type(rows).__name__} of type {local.dtype} and shape {local.shape}"
-            raise InputError(f"rows must be a dense vector or matrix of numbers with none masked, not a {kind}")
-        return target, local
-
-    target, local = on_every_rank(communicator, checked)
-    _require_alike(communicator, {"the call": "write", "path": str(target), "the shape of a row": local.shape[1:]})
-    # A rank without rows may not know the type.
-    types = communicator.allgather((local.dtype, len(local)))
-    dtype = np.result_type(*({dtype for dtype, count in types if count} or {types[0][0]}))
-    local = on_every_rank(
-        communicator, lambda: local.astype(dtype, copy=False) if len(local) else np.empty(local.shape, dtype)
-    )
-    with Outputs([target], communicator) as outputs:
-        if target.suffix.lower() == ".csv":
-            outputs.write_array(target, np.concatenate(communicator.allgather(local)))
-        else:
-            outputs.write_rows(target, local)
+    with public_call("write", comm) as agreement:
+        communicator = agreement.comm
+        with agreement:
+            target = Path(checked_path(path))
+            if target.suffix.lower() not in (".npy", ".csv"):
+                raise InputError(f"the name must end in .npy or .csv, unlike {str(target)!r}")
+            local = arguments.as_matrix(rows, "rows", vector_is_column=True)
+            local = local[:, 0] if np.ndim(rows) == 1 else local
+            agreement.facts |= {"the path": target, "the shape of a row": local.shape[1:]}
+        agreement.reach()
+        # A rank without rows may not know the type.
+        types = communicator.allgather((local.dtype, len(local)))
+        dtype = np.result_type(*({dtype for dtype, count in types if count} or {types[0][0]}))
+        with agreement:
+            local = local.astype(dtype, copy=False) if len(local) else np.empty(local.shape, dtype)
+        agreement.reach()
+        with Outputs([target], communicator) as outputs:
+            if target.suffix.lower() == ".csv":
+                outputs.write_array(target, np.concatenate(communicator.allgather(local)))
+            else:
+                outputs.write_rows(target, local)

@@ -18,6 +18,13 @@ NUMBER_IN_A_NAME = re.compile(r"(\d+(?:\.\d+)?(?:[eE][-+]\d+)?)", re.ASCII)
 MATRIX, RIGHT_HAND_SIDE = "Problem.A", "Problem.b"
 
 
+def checked_path(path: object) -> str:
+    """The caller's argument as a string, with ~ expanded."""
+    if not isinstance(path, str | bytes | os.PathLike) or "\0" in os.fsdecode(path) or not os.fspath(path):
+        raise InputError(f"path must be the name of a file, not {path!r}")
+    return os.path.expanduser(os.fsdecode(path))
+
+
 def is_pattern(name: str) -> bool:
     return any(character in name for character in "*?[")
 
