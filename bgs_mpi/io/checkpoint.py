@@ -13,7 +13,7 @@ import struct
 import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -46,33 +46,24 @@ def write_checkpoint(
     for number, (name, local) in enumerate(tall.items()):
         index[f"{name}.like"] = local[:0]
         index[f"{name}.pieces"] = np.array([piece for own in lists for piece in own[number]], np.int64).reshape(-1, 2)
+    first_row, row_bytes = sum(split[: comm.rank]), [local.shape[1] * local.itemsize for local in tall.values()]
 
-    def write_index(temporary: Path) -> None:
+    def write_index(file: BinaryIO) -> None:
         archive = io.BytesIO()
         np.savez(archive, **index)
         content = archive.getbuffer()
-        with temporary.open("wb") as file:
-            file.write(PREAMBLE.pack(MAGIC, VERSION, len(content), zlib.crc32(content)))
-            file.write(content)
+        file.write(PREAMBLE.pack(MAGIC, VERSION, len(content), zlib.crc32(content)))
+        file.write(content)
 
-    def write_own_rows() -> None:
-        try:
-            with temporary.open("r+b") as file:
-                for number, local in enumerate(tall.values()):
-                    file.seek(start + sum(split) * sum(row_bytes[:number]) + first_row * row_bytes[number])
-                    file.writelines(piece.data for piece in _pieces(local))
-                file.flush()
-                os.fsync(file.fileno())
-        except OSError as error:
-            raise InputError(f"cannot write {path}: {error.strerror or error}") from None
+    def write_own_rows(file: BinaryIO) -> None:
+        start = file.tell()
+        for number, local in enumerate(tall.values()):
+            file.seek(start + sum(split) * sum(row_bytes[:number]) + first_row * row_bytes[number])
+            file.writelines(piece.data for piece in _pieces(local))
 
-    first_row, row_bytes = sum(split[: comm.rank]), [local.shape[1] * local.itemsize for local in tall.values()]
     with Outputs([path], comm, by_rows=[path]) as outputs:
         outputs.require_space(path, sum(split) * sum(row_bytes))
-        outputs.write(path, write_index)
-        temporary = outputs.temporaries[path]
-        start = on_rank_zero(comm, lambda: temporary.stat().st_size)
-        on_every_rank(comm, write_own_rows)
+        outputs.write_shared(path, write_index, write_own_rows)
 
 
 class Checkpoint:

@@ -64,7 +64,7 @@ def _same_file(one: Path, other: Path) -> bool:
 class Outputs:
     """A context in which to write `paths` (None is passed over). Leaving it without an error renames them all.
 
-    `by_rows` are those of them that every rank will write to. Every method but `create` is collective.
+    `by_rows` are those of them that every rank will write to. Its methods are collective.
     """
 
     def __init__(
@@ -111,7 +111,7 @@ class Outputs:
     def _require_shared(self, path: Path) -> None:
         try:
             _unfinished.add(self.temporaries[path])
-            on_rank_zero(self.comm, lambda: self.create(path))
+            on_rank_zero(self.comm, lambda: self._create(path))
             on_every_rank(self.comm, lambda: self._open_shared(path).close())
         finally:
             _discard([self.temporaries[path]])
@@ -126,7 +126,7 @@ class Outputs:
                 advice = "Every rank writes its own rows, so choose a file system that all nodes share"
                 raise InputError(f"cannot write {path}: not every rank sees its folder. {advice}") from None
 
-    def create(self, path: Path) -> Path:
+    def _create(self, path: Path) -> Path:
         """Make the empty temporary file, on the calling rank. It is private if it is to replace a file."""
         with _writing(path):
             self.temporaries[path].touch(0o600 if path.exists() else 0o666, exist_ok=False)
@@ -167,7 +167,7 @@ class Outputs:
 
         def write_and_sync() -> None:
             with _writing(path):
-                writer(self.create(path))
+                writer(self._create(path))
                 with self.temporaries[path].open("r+b") as file:
                     os.fsync(file.fileno())
 
@@ -188,25 +188,33 @@ class Outputs:
 
         self.write(path, save)
 
+    def write_shared(self, path: Path, head: Callable[[BinaryIO], object], body: Callable[[BinaryIO], object]) -> None:
+        """Have rank 0 write the head of a file. Then every rank gets it open at the end of that, and adds its part."""
+
+        def write_head() -> int:
+            with _writing(path), self._create(path).open("wb") as file:
+                head(file)
+                return file.tell()
+
+        def write_part() -> None:
+            with _writing(path), self._open_shared(path) as file:
+                file.seek(start)
+                body(file)
+                file.flush()
+                os.fsync(file.fileno())
+
+        start = on_rank_zero(self.comm, write_head)
+        on_every_rank(self.comm, write_part)
+        self.written.append(path)
+
     def write_rows(self, path: Path, local: np.ndarray) -> None:
         """Save a row-distributed array as .npy. Each rank writes its own rows at their place in the file."""
         counts = self.comm.allgather(len(local))
         row_bytes = local.itemsize * int(np.prod(local.shape[1:]))
         header = {"descr": local.dtype.str, "fortran_order": False, "shape": (sum(counts), *local.shape[1:])}
 
-        def write_header() -> int:
-            with _writing(path), self.create(path).open("wb") as file:
-                np.lib.format.write_array_header_1_0(file, header)
-                return file.tell()
+        def write_own_rows(file: BinaryIO) -> None:
+            file.seek(sum(counts[: self.comm.rank]) * row_bytes, os.SEEK_CUR)
+            file.writelines(np.ascontiguousarray(local[chunk]).data for chunk in chunks(len(local), row_bytes))
 
-        def write_own_rows() -> None:
-            with _writing(path), self._open_shared(path) as file:
-                file.seek(start + sum(counts[: self.comm.rank]) * row_bytes)
-                for chunk in chunks(len(local), row_bytes):
-                    file.write(np.ascontiguousarray(local[chunk]).data)
-                file.flush()
-                os.fsync(file.fileno())
-
-        start = on_rank_zero(self.comm, write_header)
-        on_every_rank(self.comm, write_own_rows)
-        self.written.append(path)
+        self.write_shared(path, lambda file: np.lib.format.write_array_header_1_0(file, header), write_own_rows)
