@@ -159,7 +159,7 @@ def test_solve_a_dense_block_system_and_plot_it(cli):
 def test_no_convergence(cli, arguments, reason):
     result = cli(f"solve {arguments} --json --x x.npy")
     assert (result.status, result.json["converged"], result.json["reason"]) == (1, False, reason)
-    assert "no convergence" in result.err and "last iterate is in x.npy" in result.err
+    assert "no convergence" in result.err and "best iterate is in x.npy" in result.err
 
 
 @pytest.mark.parametrize(
@@ -204,6 +204,10 @@ def test_bad_usage(cli, command, message):
 def test_help_has_examples(cli, command):
     result = cli(f"{command} --help")
     assert result.status == 0 and f"examples:\n  bgs-mpi {command}" in result.out
+
+
+def test_an_output_may_start_with_a_tilde(cli):
+    assert cli("qr X.npy --q ~Q.npy").status == 0 and np.load("~Q.npy").shape == X.shape
 
 
 def test_version_and_info(cli, comm):

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import os
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -91,11 +92,16 @@ def tolerance(text: str) -> float:
     return value
 
 
+def expanded_path(text: str) -> Path:
+    """Path.expanduser would raise on a name such as ~Q.npy."""
+    return Path(os.path.expanduser(text))
+
+
 def output_path(text: str, suffixes: tuple[str, ...] = (".npy",)) -> Path:
     """Insist on a suffix that tells the truth about the format, which also leaves room for further formats."""
     if Path(text).suffix.lower() not in suffixes:
         raise argparse.ArgumentTypeError(f"the name must end in {' or '.join(suffixes)}, unlike {text!r}")
-    return Path(text).expanduser()
+    return expanded_path(text)
 
 
 def small_output_path(text: str) -> Path:

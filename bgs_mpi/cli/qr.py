@@ -28,7 +28,7 @@ def add_parser(subparsers: Any) -> None:
         "--block-size",
         type=options.positive_integer,
         metavar="S",
-        help="columns per block (default: all with auto, else 16)",
+        help="columns per block (default: what is fastest with auto, else 16)",
     )
     options.add_name_option(parser, "--backend", BACKENDS, None, "the local arithmetic")
     options.add_rank_tolerance_option(parser)

@@ -152,6 +152,6 @@ def run(args: argparse.Namespace, comm: Communicator) -> int:
     }
     print_report(comm, args.json, "solve", facts)
     if not result.converged and comm.rank == 0:
-        kept = f". The last iterate is in {args.x}" if args.x else ""
+        kept = f". The best iterate is in {args.x}" if args.x else ""
         ending.complain(f"no convergence: {ADVICE[reason]}{kept}")
     return ending.DONE if result.converged else ending.NUMERICAL_FAILURE

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bgs_mpi.cli import names
-from bgs_mpi.cli.options import add_command, positive_integer
+from bgs_mpi.cli import ending, names
+from bgs_mpi.cli.options import add_command, expanded_path, positive_integer
 from bgs_mpi.cli.progress import add_progress_option, progress_bar
 from bgs_mpi.cli.stability_table import Point, format_table, read_table
 from bgs_mpi.comm import Communicator
@@ -31,7 +31,7 @@ def add_parser(subparsers: Any) -> None:
     parser = add_command(subparsers, "stability", "plot loss of orthogonality against the condition number", EXAMPLES)
     add = parser.add_argument
     add("families", nargs="*", type=str.lower, metavar="FAMILY", help=_listing(names.FAMILIES, PAPER_FAMILIES))
-    add("--out", type=Path, required=True, metavar="DIR", help="folder for FAMILY.png, FAMILY.pdf and FAMILY.csv")
+    add("--out", type=expanded_path, required=True, metavar="DIR", help="folder for FAMILY.png, .pdf and .csv")
     for option, known, default in [
         ("--methods", names.METHODS, PAPER_METHODS),
         ("--intra", names.INTRA, ["householder"]),
@@ -54,10 +54,9 @@ def _listing(known: Iterable[str], default: list[str]) -> str:
 
 def run(args: argparse.Namespace, comm: Communicator) -> int:
     sweeps = [_plan(family, args) for family in dict.fromkeys(args.families or PAPER_FAMILIES)]
-    folder = args.out.expanduser()
     if not args.redraw:
-        on_rank_zero(comm, lambda: folder.mkdir(parents=True, exist_ok=True))
-    files = [[folder / f"{sweep.family}.{suffix}" for suffix in ("csv", "png", "pdf")] for sweep in sweeps]
+        on_rank_zero(comm, lambda: args.out.mkdir(parents=True, exist_ok=True))
+    files = [[args.out / f"{sweep.family}.{suffix}" for suffix in ("csv", "png", "pdf")] for sweep in sweeps]
     # All paths are checked first, but each family is saved as soon as it is done.
     checked = [Outputs(paths[1:] if args.redraw else paths, comm) for paths in files]
     for sweep, (table, *pictures), outputs in zip(sweeps, files, checked, strict=True):
@@ -71,7 +70,7 @@ def run(args: argparse.Namespace, comm: Communicator) -> int:
                 outputs.write(picture, functools.partial(_save_figure, points))
         if comm.rank == 0:
             print(f"{_summarize(points)}\n  wrote {', '.join(map(str, outputs.written))}", flush=True)
-    return 0
+    return ending.DONE
 
 
 def _plan(name: str, args: argparse.Namespace) -> "Sweep":
