@@ -2,7 +2,8 @@
 
 None is collective. Rows are made in chunks that depend on the shape alone, each from its own random stream, so a
 matrix has the same bits on any number of ranks and a rank computes only the chunks that it holds a part of.
-Another processor type, BLAS or NumPy version may give other bits.
+BLAS gets one thread, since it may sum in another order on more. Another processor type, BLAS or NumPy version may
+give other bits.
 """
 
 import math
@@ -12,16 +13,14 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
-from threadpoolctl import threadpool_limits
 
+from bgs_mpi.calls.threads import one_blas_thread
 from bgs_mpi.comm.distribution import local_rows
 from bgs_mpi.errors import InputError
 
 __all__ = ["gaussian", "geometric", "glued", "laeuchli", "monomial", "piled", "rotated_laeuchli"]
 
 _CHUNK_ROWS = 1024
-# A BLAS may sum in another order on another number of threads.
-_one_thread = {"limits": 1, "user_api": "blas"}
 
 
 def laeuchli(m: int, n: int, eta: float, *, comm: Any = None) -> np.ndarray:
@@ -87,7 +86,7 @@ def rotated_laeuchli(m: int, n: int, eta: float, *, seed: int = 0, comm: Any = N
     2000
     """
     _check_laeuchli(m, n, eta)
-    with threadpool_limits(**_one_thread):
+    with one_blas_thread():
         rotation = _orthonormal(_stream(seed), n, n)
     return _on_top_of_zeros(np.vstack([rotation.sum(axis=0), eta * rotation]), m, comm)
 
@@ -130,7 +129,7 @@ def glued(m: int, n: int, c: float, *, group: int | None = None, seed: int = 0, 
     _check_real("c", c, 0, 200)
     group = min(100, n) if group is None else group
     _check_integer("group", group, 1, n)
-    with threadpool_limits(**_one_thread):
+    with one_blas_thread():
         stream = _stream(seed)
         mix = _graded(stream, n, 10.0 ** (c / 2))
         glue = _graded(stream, group, 10.0**c)
@@ -218,7 +217,7 @@ def geometric(m: int, n: int, kappa: float, *, seed: int = 0, comm: Any = None) 
     """
     _check_tall(m, n)
     _check_real("kappa", kappa, 1)
-    with threadpool_limits(**_one_thread):
+    with one_blas_thread():
         return _orthonormal_times(_graded(_stream(seed), n, 1 / kappa), m, seed, comm)
 
 
@@ -260,7 +259,7 @@ def piled(m: int, n: int, block_size: int, kappa: float, *, seed: int = 0, comm:
     _check_tall(m, n)
     _check_integer("block_size", block_size, 1, n)
     _check_real("kappa", kappa, 1)
-    with threadpool_limits(**_one_thread):
+    with one_blas_thread():
         stream = _stream(seed)
         mix = np.zeros((n, n))
         for start in range(0, n, block_size):

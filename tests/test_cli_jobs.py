@@ -17,12 +17,12 @@ from launching import python_command, run_python
 # Runs the command line, with `fault` in place of one rank's fsync, when all ranks have written their rows of Q.
 WITH_FAULT = """
 import os, signal, sys, time
-from bgs_mpi.cli import ending, main
+from bgs_mpi.cli import main
 from bgs_mpi.comm import Communicator
 pids = Communicator().allgather(os.getpid())
 def fault(descriptor):
     {fault}
-if ending.launcher_rank() == {rank}:
+if Communicator().rank == {rank}:
     os.fsync = fault
 sys.exit(main(["qr", "X.npy", "--q", "Q.npy"]))
 """

@@ -8,7 +8,7 @@ from pathlib import Path
 from bgs_mpi import Error
 from bgs_mpi.cli import ending
 from bgs_mpi.cli.options import positive_integer, tolerance
-from bgs_mpi.comm import Communicator
+from bgs_mpi.comm import Communicator, launch
 from bgs_mpi.methods import METHODS
 
 from . import local, report, study
@@ -86,7 +86,7 @@ def main() -> int:
     try:
         args.command(args)
     except (Error, OSError) as error:
-        if ending.launcher_rank() == 0:
+        if launch.place().rank == 0:
             print(f"scaling: error: {error}", file=sys.stderr)
         else:
             ending.let_rank_zero_speak()

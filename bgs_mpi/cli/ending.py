@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from typing import NoReturn
 
 from bgs_mpi.cli.progress import close_progress_bar
-from bgs_mpi.comm import Communicator, launch
+from bgs_mpi.comm import Communicator
 from bgs_mpi.io import discard_unfinished, withhold_results
 
 DONE, NUMERICAL_FAILURE, BAD_INPUT, INTERNAL_ERROR = 0, 1, 2, 3
@@ -24,11 +24,6 @@ FORWARDING_SECONDS = 0.25
 
 def complain(message: str) -> None:
     print(f"bgs-mpi: error: {message}", file=sys.stderr, flush=True)
-
-
-def launcher_rank() -> int:
-    """This process's number according to its launcher, for when MPI has not started or cannot."""
-    return launch.place().rank
 
 
 def let_rank_zero_speak() -> None:

@@ -58,7 +58,8 @@ def run(args: argparse.Namespace, comm: Communicator) -> int:
         result = lstsq(A, B[:, 0] if count == 1 else B, tol=args.tol, comm=comm.raw)
         names = ["intercept", *_names(matrix)] if args.intercept else matrix.names
         if args.x:
-            outputs.write_array(args.x, result.x, names and (rhs.names or ["x"] if count == 1 else _names(rhs)), names)
+            columns = (rhs.names or ["x"]) if count == 1 else _names(rhs)
+            outputs.write_array(args.x, result.x, columns if names else None, names)
     # Where the user asked for no names, the lines of x stay numbers alone, for scripts that read them.
     labelled = names is not None and (args.intercept or split_name(args.matrix)[1] is not None)
     prints_x = not (args.json or args.x)

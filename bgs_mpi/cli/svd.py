@@ -1,6 +1,7 @@
 """bgs-mpi svd: the singular values and modes of the snapshots in files."""
 
 import argparse
+import functools
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -62,18 +63,11 @@ def run(args: argparse.Namespace, comm: Communicator) -> int:
         raise InputError("--mean needs --center")
     if args.rtol is None:
         args.rtol = STREAM_RTOL if args.stream and args.modes is None else 0.0
-    inputs = input_paths([*args.files, *filter(None, [args.product])])
-    with (
-        Outputs([args.u, args.s, args.vh, args.mean, args.plot], comm, inputs, by_rows=[args.u, args.mean]) as outputs,
-        progress_bar(args, comm, "svd", "snapshots") as show,
-    ):
-        file = MatrixFile(
-            args.files,
-            comm,
-            decimal=args.decimal,
-            snapshot_axis=args.snapshot_axis,
-            progress=lambda remark: show(0, None, remark),
-        )
+    inputs = input_paths([*args.files, args.product])
+    outputs = Outputs([args.u, args.s, args.vh, args.mean, args.plot], comm, inputs, by_rows=[args.u, args.mean])
+    with outputs, progress_bar(args, comm, "svd", "snapshots") as show:
+        reading = functools.partial(show, 0, None)
+        file = MatrixFile(args.files, comm, decimal=args.decimal, snapshot_axis=args.snapshot_axis, progress=reading)
         n = file.shape[1]
         product, product_notes = _product(args, file) if args.product else (None, [])
         is_complex = product is not None and product.dtype.kind == "c"
@@ -148,7 +142,7 @@ def _streamed(
     from bgs_mpi.pod import POD
 
     (m, n), rows = file.shape, file.rows.stop - file.rows.start
-    step = LEAST_COLUMNS * max(1, READ_BYTES * file.comm.size // (LEAST_COLUMNS * max(m, 1) * dtype.itemsize))
+    step = LEAST_COLUMNS * max(1, READ_BYTES * file.comm.size // (LEAST_COLUMNS * m * dtype.itemsize))
 
     def blocks(remark: str) -> Iterator[np.ndarray]:
         for start in range(0, n, step):

@@ -63,7 +63,9 @@ class Flexible(LinearMap):
 class Cycle:
     """The workspace of a cycle, which is made once, and its loop. Everything but the set-up is collective."""
 
-    def __init__(self, scratch: np.ndarray, restart: int, step: int, method: str, flexible: bool, faults: Faults):
+    def __init__(
+        self, scratch: np.ndarray, restart: int, step: int, method: str, flexible: bool, faults: Faults
+    ) -> None:
         """`scratch` has the shape and type of the largest block of residuals, and is free during each call."""
         (rows, sides), dtype = scratch.shape, scratch.dtype
         capacity = (min(restart, RESERVED_ITERATIONS, max(1, RESERVED_COLUMNS // sides)) + 1) * sides
@@ -217,8 +219,8 @@ class Cycle:
             if self._kept is not None:
                 kept, self._kept = self._kept, allocate(len(self._kept), capacity, self._V.dtype)
                 self._kept[:, : kept.shape[1]] = kept
-            if isinstance(self._operator, Flexible) and self._kept is not None:
-                self._operator.kept = self._kept
+                if isinstance(self._operator, Flexible):
+                    self._operator.kept = self._kept
             arnoldi.unread = 0
             self._projected.update(arnoldi)
         agreement.reach()

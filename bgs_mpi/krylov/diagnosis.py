@@ -10,8 +10,8 @@ from bgs_mpi.panel import allocate
 PLAINLY_WRONG = 1e-5
 
 
-def nonlinearity(operator: LinearMap, like: np.ndarray, faults: Faults) -> float:
-    """‖F(u − v) − F(u) + F(v)‖ over ‖F(u)‖ + ‖F(v)‖, for random u and v with the rows of `like`. Collective."""
+def is_nonlinear(operator: LinearMap, like: np.ndarray, faults: Faults) -> bool:
+    """Whether F(u − v) plainly differs from F(u) − F(v), for random u and v with the rows of `like`. Collective."""
     with faults.agreement() as agreement:
         given, results = (allocate(len(like), 3, like.dtype) for _ in range(2))
         given[:, :2] = np.random.default_rng([0x6C69, faults.comm.rank]).standard_normal((len(like), 2))
@@ -23,4 +23,4 @@ def nonlinearity(operator: LinearMap, like: np.ndarray, faults: Faults) -> float
     results[:, 2] -= results[:, 0]
     results[:, 2] += results[:, 1]
     of_u, of_v, mismatch = global_norms(results.T, faults)
-    return mismatch / (of_u + of_v or 1)
+    return mismatch / (of_u + of_v or 1) > PLAINLY_WRONG

@@ -7,7 +7,6 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from bgs_mpi.comm import Communicator
 from bgs_mpi.errors import InputError
 from bgs_mpi.krylov.cycle import RESERVED_ITERATIONS, Cycle, Plan
 from bgs_mpi.krylov.iterates import Iterates, Projection
@@ -68,17 +67,15 @@ class Solver:
     The constructor allocates all of it, and belongs inside an Agreement. Only solve() and iterate() are collective.
     """
 
-    def __init__(
-        self, rows: int, sides: int, dtype: np.dtype, options: Options, comm: Communicator, faults: Faults
-    ) -> None:
+    def __init__(self, rows: int, sides: int, dtype: np.dtype, options: Options, faults: Faults) -> None:
         restart, step, method, flexible = options
         if flexible and step > 1:
             raise InputError(
                 f"flexible GMRES needs step 1, not {step}: a longer step relies on M being one linear operator"
             )
-        assert comm is faults.comm and (step == 1 or sides == 1)
+        assert step == 1 or sides == 1
         self._restart, self._step, self._faults = restart, min(step, restart, RESERVED_ITERATIONS), faults
-        self._iterates = Iterates(rows, sides, np.dtype(dtype), faults)
+        self._iterates = Iterates(rows, sides, dtype, faults)
         self._cycle = Cycle(self._iterates.scratch, restart, self._step, method, flexible, faults)
         self._length = StepLength(self._step)
         self._active: list[int] = []

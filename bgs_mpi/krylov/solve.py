@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bgs_mpi.krylov.diagnosis import PLAINLY_WRONG, nonlinearity
+from bgs_mpi.krylov.diagnosis import PLAINLY_WRONG, is_nonlinear
 from bgs_mpi.krylov.nullspace import NullSpace
 from bgs_mpi.krylov.progress import Callback, Progress
 from bgs_mpi.krylov.restarts import Options, Outcome, Solver
@@ -32,7 +32,7 @@ class Solve:
         rows, sides = b.shape
         together = max(sides, 1) if problem.options.step == 1 else 1
         self._groups = [slice(first, first + together) for first in range(0, sides, together)]
-        self._solver = Solver(rows, together, dtype, problem.options, faults.comm, faults)
+        self._solver = Solver(rows, together, dtype, problem.options, faults)
         self._x = np.empty(b.shape, dtype, order="F") if guess is None else np.array(guess, dtype, order="F")
         self._nullspace = None if null_vectors is None else NullSpace(null_vectors, dtype, faults)
         self._reachable = b if null_vectors is None else np.array(b, dtype, order="F")
@@ -102,7 +102,7 @@ class Solve:
         if misled:
             remedies = {"A": "GMRES needs a linear A", "M": "pass flexible=True, with step 1"}
             for name, operator in (("A", A), ("M", None if self._problem.options.flexible else M)):
-                if isinstance(operator, Function) and nonlinearity(operator, self._x, self._faults) > PLAINLY_WRONG:
+                if isinstance(operator, Function) and is_nonlinear(operator, self._x, self._faults):
                     diagnosis = f"{name} changes from call to call, or is not linear: {remedies[name]}"
                     self._faults.comm.record_recovery(0, diagnosis)
                     return diagnosis

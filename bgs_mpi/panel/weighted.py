@@ -103,10 +103,8 @@ class WeightedPanel(Panel):
     def norm_of_noise(self) -> float:
         if not self._norm_of_noise:
             noise = np.random.default_rng([0x6E6F, self.comm.rank]).standard_normal((len(self._images), 1))
-            noise, image = (
-                (noise / math.sqrt(max(1, len(noise) * self.comm.size))).astype(self.dtype),
-                self._images_of(1),
-            )
+            noise = (noise / math.sqrt(max(1, len(noise) * self.comm.size))).astype(self.dtype)
+            image = self._images_of(1)
             self._product.apply(noise, image)
             self._norm_of_noise = math.sqrt(abs(self.comm.sum(np.array([np.vdot(noise, image)]))[0])) or 1.0
         return self._norm_of_noise

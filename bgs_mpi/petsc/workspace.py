@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from bgs_mpi.calls.prologue import Clock, plain_numpy
 from bgs_mpi.comm import Communicator
 from bgs_mpi.errors import InputError
-from bgs_mpi.krylov.diagnosis import PLAINLY_WRONG, nonlinearity
+from bgs_mpi.krylov.diagnosis import is_nonlinear
 from bgs_mpi.krylov.restarts import Options, Solver
 from bgs_mpi.krylov.result import Reason
 from bgs_mpi.operators import Faults, LinearMap
@@ -28,7 +28,7 @@ class Workspace:
             raise InputError(f"the matrix must be square and split alike both ways, but has {rows} × {columns} here")
         self.comm, self.solving = comm, False
         self._faults, self._flexible = Faults(comm), options.flexible
-        self.solver = Solver(rows, 1, np.dtype(PETSc.ScalarType), options, comm, self._faults)
+        self.solver = Solver(rows, 1, np.dtype(PETSc.ScalarType), options, self._faults)
         self._system: tuple[Any, ...] = ()
         self._M: LinearMap | None = None
 
@@ -54,8 +54,8 @@ class Workspace:
 
     def _diagnose(self, like: np.ndarray) -> None:
         with plain_numpy():
-            is_nonlinear = self._M is not None and nonlinearity(self._M, like, self._faults) > PLAINLY_WRONG
-        if is_nonlinear and self.comm.rank == 0:
+            changes = self._M is not None and is_nonlinear(self._M, like, self._faults)
+        if changes and self.comm.rank == 0:
             warnings.warn("the preconditioner changes or is not linear: pass -ksp_bgs_flexible", stacklevel=1)
 
     def _follow(self, ksp: Any, x: Any, transposed: bool) -> None:
