@@ -12,12 +12,11 @@ line = scipy.sparse.diags([1 + DRIFT, -2.0, 1 - DRIFT], [-1, 0, 1], shape=(GRID,
 A = bgs.Operator(scipy.sparse.kronsum(line, line, format="csr")[bgs.local_rows(GRID**2)])
 
 # One starting vector would find each double eigenvalue only once. A block of two finds both.
-V, H = result = bgs.arnoldi(A, bgs.gallery.gaussian(GRID**2, 2), 110)
-k = H.shape[1]
+result = bgs.arnoldi(A, bgs.gallery.gaussian(GRID**2, 2), 110)
+H, k = result.H, result.H.shape[1]
 values, vectors = np.linalg.eig(H[:k])
 rightmost = np.argsort(-values.real)[:WANTED]
-eigenvectors = V[:, :k] @ vectors[:, rightmost]  # this rank's rows
-# A V y − θ V y lies in the last block of V, so its norm needs no product with A.
+# An eigenvector is x = V[:, :k] y. Ax − θx lies in the last block of V, so its norm needs no product with A.
 residuals = np.linalg.norm(H[k:] @ vectors[:, rightmost], axis=0)
 
 of_line = 2 * np.sqrt(1 - DRIFT**2) * np.cos(np.pi * np.arange(1, GRID + 1) / (GRID + 1)) - 2

@@ -20,7 +20,7 @@ for positions in np.random.default_rng(0).uniform(0.2, 0.8, (25, 8)):
 basis.flush()
 
 unseen = snapshots(np.array([0.4321]))
-coordinates = MPI.COMM_WORLD.allreduce(basis.Q.T @ unseen)
+coordinates = basis.coefficients(unseen)
 error, loss = bgs.relative_residual(unseen, basis.Q, coordinates), bgs.loss_of_orthogonality(basis.Q)
 if MPI.COMM_WORLD.rank == 0:
     print(f"snapshots: {basis.R.shape[1]}\nbasis vectors: {basis.rank}")
