@@ -120,6 +120,16 @@ def test_row_labels_of_any_kind(read, content):
     assert read(content)[0] == THREE
 
 
+@pytest.mark.parametrize("name", ["", "Unnamed: 0"])
+def test_row_labels_in_the_last_column_are_data_with_a_doubt(read, name):
+    content = f"a,b,{name}\n1.5,2.5,0\n3.5,4.5,2\n5.5,7.5,3\n"
+    matrix, notes = read(content)
+    assert [row[2] for row in matrix] == [0, 2, 3] and "column 3 has no name" in notes
+    assert read(content, "t.txt:a,b")[0] == THREE
+    for unlike_labels in (content.replace(",3\n", ",2\n"), content.replace(",3\n", ",3.5\n")):
+        assert "no name" not in read(unlike_labels)[1]
+
+
 @pytest.mark.parametrize(
     ("content", "argument", "expected"),
     [

@@ -1,13 +1,12 @@
-"""Text tables that parse, but may mean something else. Each is refused with a way to say what is meant."""
+"""Text tables that parse, but may mean something else. Each is refused or noted, with a way to say what is meant."""
 
 import re
 
 import numpy as np
 
 from bgs_mpi.errors import InputError
-from bgs_mpi.io.heading import Layout, Line
+from bgs_mpi.io.heading import UNNAMED, Layout, Line
 from bgs_mpi.io.source import Source
-from bgs_mpi.io.spelling import Spelling
 from bgs_mpi.io.text import quoted
 
 WITH_DECIMAL_COMMA = re.compile(r"[-+]?\d+([.'\xa0\u202f]\d{3})*(,\d+([eE][-+]?\d+)?)?")
@@ -38,7 +37,7 @@ def check_separator(source: Source, layout: Layout) -> None:
 
 def check_first_row(source: Source, layout: Layout, height: int) -> None:
     """A first row of whole numbers may number the columns, as pandas does, or give the table's size."""
-    first, *below = (Spelling(layout.separator).cells(row.text) + [""] * layout.width for row in layout.rows)
+    first, *below = (layout.cells(row) + [""] * layout.width for row in layout.rows)
     columns = sorted(set(layout.columns))
     if layout.header or not below or not all(re.fullmatch("[0-9]{1,18}", first[k]) for k in columns):
         return
@@ -61,9 +60,21 @@ def check_first_row(source: Source, layout: Layout, height: int) -> None:
     source.doubt(f"{line} {doubt}, and was read as data")
 
 
+def check_unnamed_column(source: Source, layout: Layout) -> None:
+    """Row labels are known by an empty name only at the left. Elsewhere such a column may as well be data."""
+    unnamed = [k for k in layout.columns if layout.header and layout.header[k] in UNNAMED]
+    if len(unnamed) == 1 and not source.name:
+        cells = [row[unnamed[0]] for row in map(layout.cells, layout.rows) if len(row) > unnamed[0]]
+        if all(map(str.isdecimal, cells)) and len(set(cells)) == len(cells):
+            source.doubt(
+                f"column {unnamed[0] + 1} has no name and may hold row labels, but was read as data. "
+                f"To leave it out, name the others after '{source.path}:'"
+            )
+
+
 def check_last_row(layout: Layout, last: Line) -> None:
     """Where the labels are not read, nothing else would keep a spreadsheet's totals out of the data."""
-    cells = Spelling(layout.separator).cells(last.text)
+    cells = layout.cells(last)
     first_label = next((cell for k, cell in enumerate(cells) if cell and k not in layout.columns), "")
     # In a column of categories, the word is one of them.
     if SUMMARY.fullmatch(first_label) and not any(
@@ -78,11 +89,11 @@ def check_last_row(layout: Layout, last: Line) -> None:
 def check_unended(source: Source, layout: Layout, last: Line) -> None:
     """A file that ends without a line end may be cut off. It shows if the last number is shorter than all above."""
 
-    def fraction(text: str) -> int:
-        return len(re.sub(r"^[^.,]*", "", Spelling(layout.separator).cells(text)[-1]))
+    def fraction(line: Line) -> int:
+        return len(re.sub(r"^[^.,]*", "", layout.cells(line)[-1]))
 
-    above = [fraction(row.text) for row in layout.rows if row.number < last.number]
-    if layout.width - 1 in layout.columns and fraction(last.text) < min(above, default=0):
+    above = [fraction(row) for row in layout.rows if row.number < last.number]
+    if layout.width - 1 in layout.columns and fraction(last) < min(above, default=0):
         source.doubt(
             f"the last line, {quoted(last.text)}, has no line end and its last number is short; check that it is whole"
         )

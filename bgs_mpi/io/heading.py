@@ -47,6 +47,9 @@ class Layout:
     columns: list[int]
     """The cells to read, in their order."""
 
+    def cells(self, line: Line) -> list[str]:
+        return Spelling(self.separator).cells(line.text)
+
 
 def _sample(lines: list[Line]) -> list[Line]:
     return lines[: min(SAMPLE_ROWS, 3 + SAMPLE_CHARACTERS // len(lines[0].text))] if lines else []

@@ -52,11 +52,10 @@ class Spelling:
         if '"' not in line:
             return False
         try:
-            return next(csv.reader([line + "\n"], delimiter=self.separator or " ", skipinitialspace=True))[-1].endswith(
-                "\n"
-            )
+            cells = next(csv.reader([line + "\n"], delimiter=self.separator or " ", skipinitialspace=True))
         except csv.Error:
             return False
+        return cells[-1].endswith("\n")
 
     def is_grouped(self, cell: str) -> bool:
         return GROUPED[self.decimal].fullmatch(cell) is not None

@@ -24,14 +24,14 @@ QUOTED_COMMA = re.compile(r'"[-+\d.]+,\d')
 ROWS_PER_BATCH = 50_000
 LONGEST_QUOTE = 50_000
 HEAD_LINES = 1000
-TITLE = "title or header"
+TITLE, REMARK = "title or header", "comment at the end"
 
 
 class Skipped:
     """The first few runs of lines that were skipped for each reason, and how many lines there were."""
 
     def __init__(self) -> None:
-        self.runs: dict[str, list[list[int]]] = {TITLE: [], "comment": [], "comment at the end": [], "empty": []}
+        self.runs: dict[str, list[list[int]]] = {TITLE: [], "comment": [], REMARK: [], "empty": []}
         self.counts = dict.fromkeys(self.runs, 0)
 
     def add(self, reason: str, number: int) -> None:
@@ -48,7 +48,7 @@ class Skipped:
             more = f" and more, {self.counts[reason]} in all" if len(runs) > MOST_LISTED else ""
             lines = f"line{'s' * (self.counts[reason] > 1)} {ranges}{more}"
             if runs:
-                yield f"skipped the {reason} of {lines}" if reason.endswith("end") else f"skipped {lines} ({reason})"
+                yield f"skipped the {reason} of {lines}" if reason == REMARK else f"skipped {lines} ({reason})"
 
 
 def _content(lines: Iterable[tuple[int, str]], skipped: Skipped, comments: list[Line]) -> Iterator[Line]:
@@ -61,7 +61,7 @@ def _content(lines: Iterable[tuple[int, str]], skipped: Skipped, comments: list[
             comments.append(Line(number, text))
         else:
             if "#" in text and (tail := TRAILING_COMMENT.search(text)) and ONLY_NUMBERS.fullmatch(text[: tail.start()]):
-                skipped.add("comment at the end", number)
+                skipped.add(REMARK, number)
                 text = text[: tail.start()]
             yield Line(number, with_pairs_as_complex(text))
 
@@ -125,16 +125,14 @@ class Rows:
         table = np.concatenate([field for field in fields if field.dtype == float], axis=1)
         if len(table) < len(lines) or not np.isfinite(table).all():
             return None
+        # A comment can pass for a row whose first cell is not read. Only that cell's first character is at hand.
         if fields[0].dtype != float and np.isin(fields[0][:, 0], [*"#%/ \t"]).any() and any(map(COMMENT.match, lines)):
             return None
         left, right = self.layout.filled.start, self.layout.width - self.layout.filled.stop
         if (left and (fields[0][:, :left] != "").any()) or (right and (fields[-1][:, -right:] != "").any()):
             return None
-        return (
-            table
-            if self._numeric == self.layout.columns
-            else table[:, np.searchsorted(self._numeric, self.layout.columns)]
-        )
+        columns = self.layout.columns
+        return table if self._numeric == columns else table[:, np.searchsorted(self._numeric, columns)]
 
     def _advice(self, row: Line, column: int) -> str:
         """Only a first row can be a header, and not one with a missing value in it."""
@@ -253,6 +251,7 @@ def open_table(source: Source) -> Stored:
     ambiguity.check_last_row(layout, rows.last)
     stored = _stacked(parts, [layout.header[k] for k in layout.columns] if layout.header else None)
     ambiguity.check_first_row(source, layout, stored.shape[0])
+    ambiguity.check_unnamed_column(source, layout)
     source.notes += skipped.notes()
     if rows.spelling.decimal == ",":
         source.notes.append("read the comma as the decimal mark")
