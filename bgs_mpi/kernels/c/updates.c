@@ -95,38 +95,47 @@ INLINE void update_group(const int targets, const int vectors, Columns target, C
     }
 }
 
-INLINE void update_any_group(Columns target, Columns from, const real *weights, const int solve, count rows,
-                             Lookahead *ahead) {
-    UNROLLED for (int size = 1; size <= MOST_TARGETS; size++) {
-        if (size != target.width) continue;
-        const int vectors = REGISTERS == 32 || size <= 2 ? STEP_VECTORS : 3;
-        /* With few targets, longer runs of each column keep more of its lines on their way. */
-        if (REGISTERS == 32 && size <= 2 && rows == STRIP)
-            update_group(size, MOST_VECTORS, target, from, weights, solve, STRIP, ahead);
-        else update_group(size, vectors, target, from, weights, solve, rows, ahead);
-    }
+INLINE void update_sized_group(const int targets, Columns target, Columns from, const real *weights, const int solve,
+                               count rows, Lookahead *ahead) {
+    const int vectors = REGISTERS == 32 || targets <= 2 ? STEP_VECTORS : 3;
+    if (targets > MOST_TARGETS) return;
+    /* With few targets, longer runs of each column keep more of its lines on their way. */
+    if (REGISTERS == 32 && targets <= 2 && rows % STRIP == 0)
+        update_group(targets, MOST_VECTORS, target, from, weights, solve, rows, ahead);
+    else update_group(targets, vectors, target, from, weights, solve, rows, ahead);
 }
 
-INLINE void update_strip(Columns target, Columns against, const real *packed, const int solve, count rows,
-                         Lookahead *ahead) {
+/* Each is a function of its own. Inlined into one, they would compete for registers, and be some 4% slower. */
+typedef void Kernel(const Columns *target, const Columns *from, const real *weights, count rows, Lookahead *ahead);
+
+#define KERNEL(name, targets, solve)                                                                                \
+    static void name(const Columns *target, const Columns *from, const real *weights, count rows, Lookahead *ahead) { \
+        update_sized_group(targets, *target, *from, weights, solve, rows, ahead);                                   \
+    }
+#define KERNELS(targets) KERNEL(subtract_##targets, targets, 0) KERNEL(solve_##targets, targets, 1)
+KERNELS(1) KERNELS(2) KERNELS(3) KERNELS(4) KERNELS(5) KERNELS(6)
+
+static Kernel *const subtractions[] = {NULL, subtract_1, subtract_2, subtract_3, subtract_4, subtract_5, subtract_6};
+static Kernel *const substitutions[] = {NULL, solve_1, solve_2, solve_3, solve_4, solve_5, solve_6};
+
+INLINE void update_strip(Columns target, Columns against, const real *packed, int solve, count rows, Lookahead *ahead) {
     for (count start = 0, targets; start < target.width; start += targets) {
         targets = next_group(target.width - start, MOST_TARGETS);
         Columns group = slice(target, start, targets);
         Columns from = solve ? slice(target, -against.width, against.width + start) : against;
         /* A few more terms spare the last ones a turn of their own. */
         while (solve && from.width > MOST_TERMS + MOST_TERMS / 4) {
-            apply_update(group, slice(from, 0, MOST_TERMS), packed, 0, rows, ahead);
+            subtractions[targets](&group, &(Columns){from.first, from.stride, MOST_TERMS}, packed, rows, ahead);
             from = slice(from, MOST_TERMS, from.width - MOST_TERMS);
             packed += MOST_TERMS * targets;
         }
-        update_any_group(group, from, packed, solve, rows, ahead);
+        (solve ? substitutions : subtractions)[targets](&group, &from, packed, rows, ahead);
         packed += (from.width + (solve ? targets : 0)) * targets;
     }
 }
 
 void apply_update(Columns target, Columns against, const real *packed, int solve, count rows, Lookahead *ahead) {
-    for (; rows > 0; rows -= STRIP, target.first += STRIP, against.first += STRIP) {
-        if (solve) update_strip(target, against, packed, 1, smaller(rows, STRIP), ahead);
-        else update_strip(target, against, packed, 0, smaller(rows, STRIP), ahead);
-    }
+    const count strip = target.width > MOST_TARGETS ? STRIP : rows;
+    for (; rows > 0; rows -= strip, target.first += strip, against.first += strip)
+        update_strip(target, against, packed, solve, smaller(rows, strip), ahead);
 }
