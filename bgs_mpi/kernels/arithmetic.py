@@ -56,15 +56,6 @@ def squared_size(A: np.ndarray) -> float:
     return float(np.vdot(A, A).real)
 
 
-def mirror(R: np.ndarray, target: range, against: range, F: np.ndarray, live: range) -> None:
-    """Change these columns of R so that the update of V by F = [C; T] leaves VR as it was."""
-    if live:
-        rows, k = R[target.start : target.stop, live.start : live.stop], len(against)
-        R[against.start : against.stop, live.start : live.stop] += F[:k] @ rows
-        if len(F) > k:
-            rows[...] = F[k:] @ rows
-
-
 class Hardware:
     """Arithmetic in a type that LAPACK has: every working precision, and u² for the single ones."""
 

@@ -34,9 +34,9 @@ class Store(Protocol):
     def queue(self, target: range, against: range, F: Matrix, extended: bool, first: int, last: int) -> None:
         """V[:, target] ← (V[:, target] − V[:, against] C) T⁻¹, where F is [C; T], or just C if T is the identity.
 
-        With a T, `against` is empty or ends where `target` starts. With `extended`, F and the arithmetic are in u²;
-        without, an F in u² is rounded. The columns first:last of R change at once, to the same bits on every rank, so
-        that VR stays as it was.
+        T has zeros below its diagonal. With a T, `against` is empty or ends where `target` starts. With `extended`, F
+        and the arithmetic are in u²; without, an F in u² is rounded. The columns first:last of R change at once, to
+        the same bits on every rank, so that VR stays as it was.
         """
 
     def finish(self) -> None:

@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from bgs_mpi.kernels.arithmetic import Arithmetic, Matrix, mirror
+from bgs_mpi.kernels.arithmetic import Arithmetic, Matrix
 from bgs_mpi.kernels.double_double import DoubleDoubleArithmetic
 from bgs_mpi.kernels.libraries import address, function, load
-from bgs_mpi.kernels.native_arithmetic import NARROW, NativeHardware, NativeRoutines
+from bgs_mpi.kernels.native_arithmetic import NativeHardware, NativeRoutines
 
 # As in c/store.h
 SUBTRACT, SOLVE, SOLVE_EXTENDED, COMBINE = range(4)
@@ -103,16 +103,6 @@ class NativeStore:
 
     def queue(self, target: range, against: range, F: Matrix, extended: bool, first: int, last: int) -> None:
         kind, numbers = SOLVE_EXTENDED if extended else SOLVE, self._formats[F.ndim, F.itemsize]
-        if first < last and len(target) > NARROW:
-            self.queue(target, against, F, extended, 0, 0)
-            mirror(
-                self._R,
-                target,
-                against,
-                F if numbers == REALS else self._kernels.extended.rounded(F),
-                range(first, last),
-            )
-            return
         while needed := self._enqueue(self._address, kind, target, against, F, numbers, first, last):
             self._grow_queue(needed)
 

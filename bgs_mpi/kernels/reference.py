@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from bgs_mpi.kernels.arithmetic import Arithmetic, Hardware, Matrix, mirror
+from bgs_mpi.kernels.arithmetic import Arithmetic, Hardware, Matrix
 from bgs_mpi.kernels.double_double import DoubleDoubleArithmetic, with_zero_low_parts
 from bgs_mpi.kernels.scalars import Scalars
 
@@ -115,6 +115,15 @@ class ReferenceKernels:
         return ReferenceStore(self)
 
 
+def _mirror(R: np.ndarray, target: range, against: range, F: np.ndarray, live: range) -> None:
+    """Change these columns of R so that the update of V by F = [C; T] leaves VR as it was."""
+    if live:
+        rows, k = R[target.start : target.stop, live.start : live.stop], len(against)
+        R[against.start : against.stop, live.start : live.stop] += F[:k] @ rows
+        if len(F) > k:
+            rows[...] = F[k:] @ rows
+
+
 class ReferenceStore:
     def __init__(self, kernels: ReferenceKernels) -> None:
         self._kernels, self._routines = kernels, kernels.routines
@@ -143,7 +152,7 @@ class ReferenceStore:
     def queue(self, target: range, against: range, F: Matrix, extended: bool, first: int, last: int) -> None:
         rounded = self._kernels.extended.rounded(F) if F.dtype != self._V.dtype or F.ndim > 2 else F
         self._queue.append((target, against, (F if extended else rounded).copy()))
-        mirror(self._R, target, against, rounded, range(first, last))
+        _mirror(self._R, target, against, rounded, range(first, last))
 
     def finish(self) -> None:
         queue, self._queue = self._queue, []

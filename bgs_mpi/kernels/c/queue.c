@@ -32,6 +32,12 @@ INLINE double *put(double *to, dd x, count limbs) {
 
 /* a + ib becomes [[a, b], [-b, a]]. */
 static void put_rows(double *to, const Array *F, Range rows, int64_t format, count parts, count limbs) {
+    const count row_bytes = F->columns * sizeof(double);
+    int is_same_format = parts == 1 && limbs == 1 && format == (SINGLE ? DOUBLES : REALS);
+    if (is_same_format && F->column_step == sizeof(double) && F->row_step == row_bytes) {
+        memcpy(to, F->data + rows.start * row_bytes, length(rows) * row_bytes);
+        return;
+    }
     for (count i = rows.start; i < rows.stop; i++) {
         for (count j = 0; j < F->columns; j++)
             for (count part = 0; part < parts; part++) to = put(to, number(F, i, j, part, format), limbs);

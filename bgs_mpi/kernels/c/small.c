@@ -4,6 +4,7 @@
  * `parts` is 2 for complex entries. Nothing is fused or summed across lanes, so all instruction sets give the same
  * bits. */
 #include "arguments.h"
+#include "chunks.h"
 #include "vector.h"
 
 enum { NARROW = 32 };
@@ -22,20 +23,35 @@ INLINE void add_multiple(double *restrict sums, double a, double b, const real *
     for (int64_t j = 0; parts == 2 && j < reals; j += 2) sums[j] += -b * row[j + 1], sums[j + 1] += b * row[j];
 }
 
+/* In one chunk of columns: the entries of a row, less the sum of conj(F[k, at]) F[k] over the rows above. */
+INLINE void subtract_rows_above(const int width, int64_t column, double *rest, const real *F, const real *row,
+                                int64_t reals, int64_t at, const int64_t parts) {
+    double sums[2][CHUNK] = {0};
+    for (const real *above = F; above < row; above += reals) {
+        ONE_TURN_AT_A_TIME;
+        UNROLLED for (int part = 0; part < parts; part++)
+            UNROLLED for (int j = 0; j < width; j++) sums[part][j] += (double)above[at + part] * above[column + j];
+    }
+    UNROLLED for (int j = 0; j < width; j++) {
+        double sum = parts == 1 ? sums[0][j] : j % 2 ? sums[0][j] - sums[1][j ^ 1] : sums[0][j] + sums[1][j ^ 1];
+        rest[column + j] = row[column + j] - sum;
+    }
+}
+
 INLINE int64_t continue_cholesky(real *F, const Array *M, int64_t done, double least, const int64_t parts) {
-    int64_t reals = parts * M->columns;
-    for (int64_t i = 0; i < M->rows; i++)
-        for (int64_t j = 0; j < M->columns; j++) memcpy(F + i * reals + j * parts, entry(M, i, j), parts * sizeof(real));
+    const int64_t reals = parts * M->columns, size = parts * sizeof(real);
+    if (M->column_step == size && M->row_step == M->columns * size) memcpy(F, M->data, M->rows * M->row_step);
+    else
+        for (int64_t i = 0; i < M->rows; i++)
+            for (int64_t j = 0; j < M->columns; j++) memcpy(F + i * reals + j * parts, entry(M, i, j), size);
     for (int64_t i = 0; done + i < M->rows; i++) {
         real *row = F + (done + i) * reals;
-        int64_t at = i * parts;
-        double sums[2 * NARROW];
-        memset(sums, 0, reals * sizeof *sums);
-        for (const real *above = F; above < row; above += reals)
-            add_multiple(sums + at, above[at], parts == 2 ? -above[at + 1] : 0, above + at, reals - at, parts);
-        double rest = row[at] - sums[at], pivot = sqrt(rest);
-        if (!(rest > least * least && rest <= DBL_MAX)) return 0;
-        for (int64_t j = 0; j < reals; j++) row[j] = j < at + parts ? 0 : (row[j] - sums[j]) / pivot;
+        const int64_t at = i * parts;
+        double rest[2 * NARROW];
+        FOR_CHUNKS(at - at % CHUNK, reals, subtract_rows_above, rest, F, row, reals, at, parts);
+        const double pivot = sqrt(rest[at]);
+        if (!(rest[at] > least * least && rest[at] <= DBL_MAX)) return 0;
+        for (int64_t j = 0; j < reals; j++) row[j] = j < at + parts ? 0 : rest[j] / pivot;
         row[at] = pivot;
     }
     return 1;
