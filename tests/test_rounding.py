@@ -9,6 +9,7 @@ from launching import run_python
 import bgs_mpi as bgs
 from bgs_mpi.calls import rounding
 from bgs_mpi.comm import Communicator
+from bgs_mpi.kernels.checksum import checksum_of_rows
 from bgs_mpi.kernels.libraries import runnable_instruction_sets
 from bgs_mpi.methods import METHODS
 
@@ -66,6 +67,20 @@ def test_an_allreduce_that_gives_one_rank_other_bits(comm, monkeypatch, method, 
         assert bgs.qr(X, block_size, method=method).stats.syncs == syncs
     else:
         assert "bits for R" in same_error(comm, bgs.InputError, lambda: bgs.qr(X, block_size, method=method))
+
+
+@pytest.mark.parametrize("dtype", "fdD")
+def test_the_checksum_sees_every_bit_of_a_view_and_no_other(dtype):
+    whole = np.zeros((3, 12), dtype)
+    view, bytes_of = whole[:, :9], whole.view(np.uint8)
+    sums = {checksum_of_rows(view)}
+    for i, j, bit in np.ndindex(3, 9 * whole.itemsize, 8):
+        bytes_of[i, j] = 1 << bit
+        sums.add(checksum_of_rows(view))
+        bytes_of[i, j] = 0
+    assert len(sums) == 1 + 8 * view.nbytes
+    whole[:, 9:] = 1
+    assert checksum_of_rows(view) == checksum_of_rows(view.copy())
 
 
 def test_the_fixed_computation_is_finite():

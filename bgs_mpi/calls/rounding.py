@@ -15,6 +15,7 @@ from scipy.linalg import get_lapack_funcs
 
 from bgs_mpi.comm import HEADER
 from bgs_mpi.errors import InputError
+from bgs_mpi.kernels.checksum import checksum_of_rows
 
 # Odd, and larger than the register blocks of a BLAS, so that its main loops and its edge cases both run.
 ROWS, COLUMNS = 67, 37
@@ -78,8 +79,10 @@ class Witness:
 
     @property
     def header(self) -> np.ndarray:
-        high, low = divmod(zlib.crc32(self._matrix().tobytes()), self.PIECE)
-        return np.array((high, low, high**2 + low**2, *[0] * (HEADER - 3)), np.float64)
+        high, low = divmod(checksum_of_rows(self._matrix()), self.PIECE)
+        header = np.zeros(HEADER)
+        header[0], header[1], header[2] = high, low, high**2 + low**2
+        return header
 
     def settle(self, totals: np.ndarray) -> None:
         high, low, squares = map(int, totals[:3].tolist())

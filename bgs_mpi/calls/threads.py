@@ -5,7 +5,7 @@ BLAS itself is limited for the length of a call, and the caller's settings come 
 
 import functools
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any
 
@@ -15,6 +15,7 @@ from threadpoolctl import ThreadpoolController
 from bgs_mpi.calls.cores import share_of_cores
 from bgs_mpi.kernels.libraries import count_threads_with
 
+UNCHANGED = nullcontext()
 _lowered: ContextVar[tuple[tuple[Any, int], ...]] = ContextVar("lowered", default=())
 
 
@@ -23,13 +24,17 @@ def _controller() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
+def one_blas_thread() -> AbstractContextManager[None]:
+    for library in _controller().lib_controllers:
+        if (library.get_num_threads() or 0) > 1:
+            return _limited()
+    return UNCHANGED
+
+
 @contextmanager
-def one_blas_thread() -> Iterator[None]:
+def _limited() -> Iterator[None]:
     libraries = _controller().lib_controllers
     lowered = tuple((library, count) for library in libraries if (count := library.get_num_threads() or 0) > 1)
-    if not lowered:
-        yield
-        return
     token = _lowered.set(lowered)
     try:
         # Only limit() hands a library back when it ends, so that another Python thread can set its own limit.

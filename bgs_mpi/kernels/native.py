@@ -1,26 +1,24 @@
 """The C kernels. Each operation of a routine step is one call, on memory that is kept from step to step."""
 
-import ctypes
 from functools import partial
 
 import numpy as np
 
 from bgs_mpi.kernels.arithmetic import Arithmetic, Matrix
 from bgs_mpi.kernels.double_double import DoubleDoubleArithmetic
-from bgs_mpi.kernels.libraries import address, function, load
+from bgs_mpi.kernels.libraries import function, load
 from bgs_mpi.kernels.native_arithmetic import NativeHardware, NativeRoutines
 
 # As in c/store.h
 SUBTRACT, SOLVE, SOLVE_EXTENDED, COMBINE = range(4)
 REALS, DOUBLES, DOUBLE_DOUBLES = range(3)
-NOTHING = range(0)
+STORE_BYTES = 128
+
+NOTHING, NO_MEMORY = range(0), np.empty(0, np.uint8)
 
 
-class _Fields(ctypes.Structure):
-    """The Store of c/store.h."""
-
-    NAMES = "panel rows stride parts R R_stride queue work queue_room work_room queued columns R_rows R_columns"
-    _fields_ = tuple((name, ctypes.c_int64) for name in NAMES.split())
+def _at_least(size: int, memory: np.ndarray) -> np.ndarray:
+    return memory if size <= len(memory) else np.empty(max(size, 2 * len(memory)), np.uint8)
 
 
 class NativeKernels:
@@ -31,11 +29,13 @@ class NativeKernels:
         self.isa, self.parts = isa, 2 if dtype.kind == "c" else 1
         double = load(f"{isa}_double")
         library = double if dtype == wide else load(f"{isa}_single")
-        self.enqueue = function(library, "enqueue", "nnrrannn", returns="n")
-        self.sweep = function(library, "sweep", "nrrnppn", returns="n")
-        self.load = function(library, "load_block", "nandd", returns="n")
-        self.follow = function(library, "follow", "nnnn", returns="n")
-        self.most_work = function(library, "most_work", "nnn", returns="n")
+        self.attach = function(library, "attach", "paan")
+        self.provide = function(library, "provide", "paa")
+        self.enqueue = function(library, "enqueue", "pnrrannn", returns="n")
+        self.sweep = function(library, "sweep", "prrnppn", returns="n")
+        self.load = function(library, "load_block", "pandd", returns="n")
+        self.follow = function(library, "follow", "pnnn", returns="n")
+        self.most_work = function(library, "most_work", "pnn", returns="n")
         self._take = function(library, "take_columns", "panp")
         self._squared_norms = function(library, "squared_norms_extended", "anp")
         self._fold = function(library, "fold_rows", "aapn")
@@ -73,46 +73,37 @@ class NativeStore:
     def __init__(self, kernels: NativeKernels) -> None:
         self._kernels, self._formats = kernels, kernels.formats
         self._enqueue, self._sweep = kernels.enqueue, kernels.sweep
-        self._fields = _Fields(parts=kernels.parts)
-        self._address = ctypes.addressof(self._fields)
-        self.load, self.follow = partial(kernels.load, self._address), partial(kernels.follow, self._address)
-        self._V = self._R = np.empty((0, 0))
-        self._queue = self._work = np.empty(0, np.uint8)
+        self._fields = np.zeros(STORE_BYTES, np.uint8)
+        self.load, self.follow = partial(kernels.load, self._fields), partial(kernels.follow, self._fields)
+        self._V = self._R = self._queue = self._work = NO_MEMORY
 
     def attach(self, V: np.ndarray, R: np.ndarray) -> None:
-        self._V, self._R, fields, size = V, R, self._fields, self._kernels.real.itemsize
-        fields.panel, fields.rows, fields.R, fields.R_stride = address(V), len(V), address(R), R.strides[0] // size
-        fields.stride = V.strides[1] // size if V.shape[1] > 1 else len(V) * fields.parts
-        fields.columns, (fields.R_rows, fields.R_columns) = V.shape[1], R.shape
+        self._V, self._R = V, R
+        self._kernels.attach(self._fields, V, R, self._kernels.parts)
 
     def reserve(self, columns: int, width: int) -> int:
-        self._grow_queue(8 * (columns + width) * width * self._kernels.parts**2 + 256)
-        self._grow_work(self._kernels.most_work(self._address, columns, width))
+        queue = 8 * (columns + width) * width * self._kernels.parts**2 + 256
+        self._grow(queue, self._kernels.most_work(self._fields, columns, width))
         return 0
 
-    def _grow_queue(self, size: int) -> None:
-        if size > len(self._queue):
-            queue, queued = np.empty(max(size, 2 * len(self._queue)), np.uint8), self._fields.queued
-            queue[:queued] = self._queue[:queued]
-            self._queue, self._fields.queue, self._fields.queue_room = queue, address(queue), len(queue)
-
-    def _grow_work(self, size: int) -> None:
-        if size > len(self._work):
-            self._work = np.empty(max(size, 2 * len(self._work)), np.uint8)
-            self._fields.work, self._fields.work_room = address(self._work), len(self._work)
+    def _grow(self, queue: int = 0, work: int = 0) -> None:
+        """To at least so many bytes."""
+        memory = _at_least(queue, self._queue), _at_least(work, self._work)
+        self._kernels.provide(self._fields, *memory)
+        self._queue, self._work = memory
 
     def queue(self, target: range, against: range, F: Matrix, extended: bool, first: int, last: int) -> None:
         kind, numbers = SOLVE_EXTENDED if extended else SOLVE, self._formats[F.ndim, F.itemsize]
-        while needed := self._enqueue(self._address, kind, target, against, F, numbers, first, last):
-            self._grow_queue(needed)
+        while needed := self._enqueue(self._fields, kind, target, against, F, numbers, first, last):
+            self._grow(queue=needed)
 
     def finish(self) -> None:
-        if self._fields.queued:
-            self._run(NOTHING, NOTHING, None, None, 0)
+        while needed := self._sweep(self._fields, NOTHING, NOTHING, 0, None, None, 0):
+            self._grow(work=needed)
 
     def sweep(self, left: range, right: range, extended: int, out: np.ndarray) -> None:
-        while needed := self._sweep(self._address, left, right, extended, out, None, 0):
-            self._grow_work(needed)
+        while needed := self._sweep(self._fields, left, right, extended, out, None, 0):
+            self._grow(work=needed)
 
     def products_with(self, left: range, W: np.ndarray, out: np.ndarray) -> None:
         self.finish()
@@ -125,11 +116,11 @@ class NativeStore:
                 raise ValueError("a combination goes to a matrix in Fortran order that is like the panel")
             annex, target = target, range(split, split + C.shape[1])
         C = C.astype(self._V.dtype, copy=False)
-        while needed := self._enqueue(self._address, COMBINE, target, source, C, REALS, 0, 0):
-            self._grow_queue(needed)
+        while needed := self._enqueue(self._fields, COMBINE, target, source, C, REALS, 0, 0):
+            self._grow(queue=needed)
         self._run(NOTHING, NOTHING, None, annex, split)
 
     def _run(self, left: range, right: range, out: np.ndarray | None, annex: np.ndarray | None, split: int) -> None:
         """A sweep in u, in which the columns from `split` on are those of the annex."""
-        while needed := self._sweep(self._address, left, right, 0, out, annex, split):
-            self._grow_work(needed)
+        while needed := self._sweep(self._fields, left, right, 0, out, annex, split):
+            self._grow(work=needed)

@@ -1,8 +1,8 @@
 """What all schemes share. Q, U, X, M and F are drawn in panel/panel.py."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from enum import Enum
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,8 +10,7 @@ from bgs_mpi.methods.intra import IntraOrtho
 from bgs_mpi.panel import Panel
 
 
-@dataclass(frozen=True)
-class Settings:
+class Settings(NamedTuple):
     intra: IntraOrtho
     drop: bool = False
     """A column with nothing new in it may be removed from the last block, instead of being replaced."""

@@ -1,7 +1,6 @@
 """Feeding a matrix that is all there to a method."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -67,7 +66,7 @@ def orthogonalize(
         except BreakdownError:
             if not may_shrink:
                 raise
-            scheme.settings = replace(settings, drop=True)
+            scheme.settings = settings._replace(drop=True)
             scheme.flush()
         if progress:
             progress(n, n)

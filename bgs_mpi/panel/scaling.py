@@ -53,7 +53,7 @@ def scale(A: np.ndarray, exponents: np.ndarray | int) -> np.ndarray:
 
 def restored(R: np.ndarray, exponents: np.ndarray) -> np.ndarray:
     """A copy of R that belongs to the columns as the caller gave them."""
-    if not exponents.any():
+    if not np.count_nonzero(exponents):
         return R.copy()
     R = scale(R.copy(), exponents)
     if not np.isfinite(R).all():

@@ -1,5 +1,22 @@
-/* What enters a store: blocks, and updates. The contracts are those of Store, in interface.py. */
+/* What enters a store: memory, blocks, and updates. The contracts are those of Store, in interface.py. */
 #include "store.h"
+
+_Static_assert(sizeof(Store) <= STORE_BYTES, "native.py allocates too little");
+
+EXPORT void attach(Store *store, const Array *V, const Array *R, int64_t parts) {
+    const count size = sizeof(real);
+    store->panel = (real *)V->data, store->rows = V->rows, store->columns = V->columns, store->parts = parts;
+    store->stride = V->columns > 1 ? V->column_step / size : V->rows * parts;
+    store->R = (real *)R->data, store->R_rows = R->rows, store->R_columns = R->columns;
+    store->R_stride = R->row_step / size;
+}
+
+/* Both are arrays of bytes. What is queued moves along. */
+EXPORT void provide(Store *store, const Array *queue, const Array *work) {
+    if (store->queued) memmove(queue->data, store->queue, store->queued);
+    store->queue = queue->data, store->queue_room = queue->rows;
+    store->work = work->data, store->work_room = work->rows;
+}
 
 EXPORT int64_t load_block(Store *store, const Array *X, int64_t start, const double *least, const double *most) {
     enum { MOST = 64 };

@@ -18,6 +18,8 @@ typedef struct {
     int64_t columns, R_rows, R_columns;    /* that there is room for */
 } Store;
 
+enum { STORE_BYTES = 128 };
+
 enum { SUBTRACT, SOLVE, SOLVE_EXTENDED, COMBINE };
 
 /* How the numbers of a small matrix are stored. */

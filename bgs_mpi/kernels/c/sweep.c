@@ -210,6 +210,7 @@ EXPORT int64_t most_work(const Store *store, int64_t columns, int64_t width) {
 
 EXPORT int64_t sweep(Store *store, const Range *left, const Range *right, int64_t extended, double *out, real *annex,
                      int64_t split) {
+    if (!store->queued && !length(*right)) return 0;
     Sweep sweep = {.plan = {.store = *store, .left = in_reals(store, *left), .right = in_reals(store, *right)}};
     Plan *plan = &sweep.plan;
     plan->extended = store->parts * extended;
