@@ -1,6 +1,7 @@
 """Timing contenders in turn, so that all meet the same noise."""
 
 import math
+import random
 import resource
 import statistics
 from collections.abc import Callable, Iterable
@@ -94,9 +95,8 @@ def race(
     end, rounds = perf_counter() + seconds * settings.effort, 0
     while rounds < FEWEST_ROUNDS or COMM.bcast(perf_counter() < end):
         each_round()
-        # Each round starts one place further on, so that none is always the first.
-        first = rounds % len(contenders)
-        for contender in contenders[first:] + contenders[:first]:
+        # A contender finds the caches warm after one that shares its code, so none may always follow the same one.
+        for contender in random.Random(rounds).sample(contenders, len(contenders)):
             if not contender.failed:
                 contender.times.append(contender.time(latency))
         rounds += 1
