@@ -33,7 +33,8 @@ INLINE uint64_t mixed(uint64_t state, uint64_t word) {
 EXPORT int64_t checksum(const Array *A, int64_t entry_bytes) {
     enum { CHAINS = 4, WORD = sizeof(uint64_t) };
     const int64_t bytes = A->columns * entry_bytes;
-    uint64_t states[CHAINS] = {1, 2, 3, 4}, total = 0;
+    uint64_t states[CHAINS], total = mixed(0, CHAINS + 1);
+    for (int k = 0; k < CHAINS; k++) states[k] = mixed(total, k);
     for (int64_t i = 0; i < A->rows; i++) {
         const char *row = A->data + i * A->row_step;
         int64_t at = 0;
