@@ -12,7 +12,7 @@ from checks import DTYPES, G, limit, loss
 from threadpoolctl import threadpool_limits
 
 import bgs_mpi as bgs
-from bgs_mpi.calls import cores, threads
+from bgs_mpi.calls import control_groups, cores, threads
 from bgs_mpi.kernels import libraries
 
 pytestmark = [
@@ -151,7 +151,8 @@ def test_share_of_cores(tmp_path, monkeypatch, masks, control_files, share, wrap
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     monkeypatch.setattr(cores, "PROC", tmp_path / "proc")
-    monkeypatch.setattr(cores, "CONTROL_GROUPS", tmp_path / "cgroup")
+    monkeypatch.setattr(control_groups, "MEMBERSHIP", tmp_path / "proc/self/cgroup")
+    monkeypatch.setattr(control_groups, "ROOT", tmp_path / "cgroup")
     monkeypatch.setattr(cores, "ranks_on_node", lambda: len(masks))
     monkeypatch.setattr(cores, "_share", cores._share.__wrapped__)
     monkeypatch.setattr(os, "getpid", lambda: me)

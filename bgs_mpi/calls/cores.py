@@ -7,9 +7,10 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+from bgs_mpi.calls import control_groups
 from bgs_mpi.comm.launch import ranks_on_node
 
-PROC, CONTROL_GROUPS = Path("/proc"), Path("/sys/fs/cgroup")
+PROC = Path("/proc")
 # Scripts may stand between a launcher and its ranks.
 MOST_ANCESTORS = 4
 
@@ -58,18 +59,5 @@ def _parents() -> Iterator[tuple[int, int]]:
 
 def _quota() -> float:
     """The processor time, in cores, that this process's control group and those above it allow."""
-    quotas = [math.inf]
-    with suppress(OSError, ValueError):
-        for line in (PROC / "self/cgroup").read_text().splitlines():
-            _, controllers, path = line.split(":", 2)
-            if controllers and "cpu" not in controllers.split(","):
-                continue
-            # Version 2 names no controllers. A container may see its own group as the top, whatever the path says.
-            top, files = ("cpu", ["cpu.cfs_quota_us", "cpu.cfs_period_us"]) if controllers else ("", ["cpu.max"])
-            group = Path(path.lstrip("/"))
-            for folder in (group, *group.parents):
-                with suppress(OSError, ValueError):  # no such file, or "max"
-                    allowed, period = " ".join((CONTROL_GROUPS / top / folder / f).read_text() for f in files).split()
-                    if int(allowed) > 0:
-                        quotas.append(int(allowed) / int(period))
-    return min(quotas)
+    limits = control_groups.limits("cpu", ["cpu.cfs_quota_us", "cpu.cfs_period_us"], ["cpu.max"])
+    return min((allowed / period for allowed, period in limits if allowed > 0), default=math.inf)

@@ -1,6 +1,5 @@
 """How much a rank may hold, so that a matrix that cannot fit is refused before it is read."""
 
-import contextlib
 import itertools
 import math
 import os
@@ -8,8 +7,8 @@ import resource
 import socket
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 
+from bgs_mpi.calls import control_groups
 from bgs_mpi.comm import Communicator
 from bgs_mpi.errors import InputError
 
@@ -50,18 +49,6 @@ def in_units(nbytes: float) -> str:
     return f"{nbytes:.3g} PB"
 
 
-def _control_group_limits() -> Iterator[int]:
-    """The limits that a batch system or container puts on this process's control group and those above it."""
-    membership = Path("/proc/self/cgroup")
-    for line in membership.read_text().splitlines() if membership.exists() else []:
-        _, controllers, group = line.split(":", 2)
-        if controllers in ("", "memory"):
-            setting = "memory.limit_in_bytes" if controllers else "memory.max"
-            for level in (Path(group), *Path(group).parents):
-                with contextlib.suppress(OSError, ValueError):
-                    yield int(Path(f"/sys/fs/cgroup/{controllers}{level}", setting).read_text())
-
-
 @dataclass(frozen=True)
 class Allowance:
     """This rank's share of its node's memory."""
@@ -72,7 +59,8 @@ class Allowance:
     def of_this_rank(cls, comm: Communicator) -> "Allowance":
         """Collective."""
         sharing = comm.allgather(socket.gethostname()).count(socket.gethostname())
-        node = min([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *_control_group_limits()])
+        limits = control_groups.limits("memory", ["memory.limit_in_bytes"], ["memory.max"])
+        node = min([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *itertools.chain(*limits)])
         address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
         unlimited = address_space == resource.RLIM_INFINITY
         return cls(node // sharing if unlimited else min(node // sharing, address_space))
