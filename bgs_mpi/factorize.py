@@ -15,7 +15,7 @@ from bgs_mpi.methods.auto import fastest_block_size
 from bgs_mpi.methods.intra import INTRA
 from bgs_mpi.methods.whole import Progress, orthogonalize, reserve
 from bgs_mpi.operators import inner_product
-from bgs_mpi.panel import allocate, panel_for, scaling
+from bgs_mpi.panel import panel_for, place_for, scaling
 from bgs_mpi.panel.dependence import Span
 from bgs_mpi.panel.pivoting import pivoted
 from bgs_mpi.stats import Stats
@@ -168,8 +168,8 @@ def factorize(
                 "tol": tolerance,
             }
             kernels = kernels_for(backend_name, dtype)
-            in_place = overwrite and X.dtype == dtype and X.flags.f_contiguous and X.flags.behaved
-            V, original = (X, None) if in_place else (allocate(len(X), n, dtype), X)
+            V = place_for(X, dtype, overwrite)
+            original = None if V is X else X
             panel = panel_for(V, agreement.comm, kernels, B)
             reserve(panel, n, s)
             sizes = kernels.take(V, X)

@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 from bgs_mpi.calls import arguments
 from bgs_mpi.calls.agreement import Agreement, allocate_together
 from bgs_mpi.calls.prologue import public_call
-from bgs_mpi.kernels import kernels_for
+from bgs_mpi.kernels import kernels_for, polished
 from bgs_mpi.methods.whole import combine_lone_block, orthogonalize, reserve
 from bgs_mpi.modes import spectrum
 from bgs_mpi.operators import inner_product
-from bgs_mpi.panel import Panel, allocate, panel_for, scaling
+from bgs_mpi.panel import Panel, panel_for, place_for, scaling
 from bgs_mpi.stats import Stats
 
 SMALL_ORDER = 512
@@ -107,8 +107,8 @@ def svd(
                 "overwrite": bool(overwrite),
             }
             kernels = kernels_for("native", dtype)
-            in_place = overwrite and X.dtype == dtype and X.flags.f_contiguous and X.flags.behaved
-            V, original = (X, None) if in_place else (allocate(len(X), n, dtype), X)
+            V = place_for(X, dtype, overwrite)
+            original = None if V is X else X
             panel = panel_for(V, agreement.comm, kernels, B)
             # Whether X is wide is not known yet, and if it is, R may be far too large to hold.
             if n <= max(len(X), SMALL_ORDER):
@@ -136,7 +136,7 @@ def svd(
         if compute_u:
             # A view of V would keep all its memory alive.
             U = V[:, :count] if overwrite or 2 * count > n else allocate_together(len(V), count, dtype, agreement.comm)
-            combine_lone_block(panel, spectrum.polished(H[:, :count]) * phases, U)
+            combine_lone_block(panel, polished(H[:, :count]) * phases, U)
     return SVDResult(U, s, Vh, float(errors[count]), agreement.comm.stats)
 
 
@@ -153,7 +153,7 @@ def _factor(
 def _factor_wide(V: Panel, n: int, m: int) -> tuple[np.ndarray, int]:
     """The same with more columns than rows. Every rank finds X = LZᴴ for itself, and then the square L is factored."""
     comm, X = V.comm, V.vacant(n)
-    first = sum(comm.allgather(len(X))[: comm.rank])
+    first = comm.starts(len(X)).item(comm.rank)
     whole = allocate_together(n, m, np.result_type(X, np.float64), comm).T
     if m == 0:
         return whole, 0

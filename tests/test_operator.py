@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
 import bgs_mpi as bgs
 from bgs_mpi.comm import Communicator, halo
 from bgs_mpi.kernels.sparse import SplitRows
-from bgs_mpi.operators import Faults, Given, Preconditioned, product
+from bgs_mpi.operators import Faults, Given, Preconditioned, connect
 
 pytestmark = pytest.mark.mpi
 
@@ -25,7 +25,13 @@ def scattered(n, dtype=float):
 
 def connected(value, rows, comm):
     counted = Communicator(comm)
-    return Given(value, "A", rows).connect(None, counted, Faults(counted)), counted.stats
+    return connect([Given(value, "A", rows)], Faults(counted))[0], counted.stats
+
+
+def product(operator, X):
+    out = np.empty(X.shape, X.dtype, order="F")
+    operator.apply(np.asfortranarray(X), out)
+    return out
 
 
 @pytest.mark.parametrize("form", [sp.csr_array, sp.csc_matrix, sp.coo_array, sp.bsr_array, lambda A: A.toarray()])

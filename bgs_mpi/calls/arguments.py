@@ -81,6 +81,14 @@ def require_finite(sizes: np.ndarray, name: str) -> None:
         raise InputError(f"{name} is not finite: column {np.argmin(np.isfinite(sizes))} holds NaN or infinity")
 
 
+def finite_columns(value: Any, name: str) -> np.ndarray:
+    """A vector or a block, as a matrix."""
+    columns = as_matrix(value, name, vector_is_column=True)
+    if not np.isfinite(columns).all():
+        require_finite(np.where(np.isfinite(columns).all(axis=0), 0, np.inf), name)
+    return columns
+
+
 def choice(value: Any, name: str, valid: Collection[str]) -> str:
     if not isinstance(value, str) or value.lower() not in valid:
         raise InputError(f"unknown {name} {value!r}; choose from {', '.join(valid)}")

@@ -184,6 +184,16 @@ class Communicator:
         self._count(started, counts.nbytes)
         return received
 
+    def starts(self, local_rows: int) -> np.ndarray:
+        """Where each rank's rows start among all, and then where they end."""
+        started = perf_counter()
+        starts = np.zeros(self.size + 1, np.int64)
+        starts[self.rank + 1] = local_rows
+        if self.raw is not None:
+            self.raw.Allgather(self._in_place, starts[1:])
+        self._count(started, starts.itemsize)
+        return np.add.accumulate(starts)
+
     def tree(
         self,
         leaf: np.ndarray,

@@ -35,7 +35,7 @@ def save(
     """Collective."""
     tall = {"Q": Q}
     if B is not None:
-        tall["images"] = _images(B, sum(comm.allgather(len(Q))[: comm.rank]), Q, comm)
+        tall["images"] = _images(B, comm.starts(len(Q)).item(comm.rank), Q, comm)
     write_checkpoint(path, kind, state, tall, comm)
 
 

@@ -5,7 +5,7 @@ from typing import cast
 
 import numpy as np
 
-from bgs_mpi.kernels.arithmetic import Arithmetic, Matrix, squared_norms, squared_size
+from bgs_mpi.kernels.arithmetic import Arithmetic, Matrix, polished, squared_norms, squared_size
 from bgs_mpi.kernels.interface import Kernels, Store
 from bgs_mpi.kernels.libraries import address, instruction_set
 from bgs_mpi.kernels.native import NativeKernels
@@ -26,6 +26,7 @@ __all__ = [
     "instruction_set",
     "kernels_for",
     "native_kernels",
+    "polished",
     "qd_library",
     "squared_norms",
     "squared_size",

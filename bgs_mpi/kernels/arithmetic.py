@@ -56,6 +56,11 @@ def squared_size(A: np.ndarray) -> float:
     return float(np.vdot(A, A).real)
 
 
+def polished(H: np.ndarray) -> np.ndarray:
+    """A Newton step towards orthonormal columns. The loss of a chain of reflections would otherwise add to Q's."""
+    return H - H @ (H.conj().T @ H - np.eye(H.shape[1], dtype=H.dtype)) / 2
+
+
 class Hardware:
     """Arithmetic in a type that LAPACK has: every working precision, and u² for the single ones."""
 

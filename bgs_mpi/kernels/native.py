@@ -75,7 +75,8 @@ class NativeStore:
         self._enqueue, self._sweep = kernels.enqueue, kernels.sweep
         self._fields = np.zeros(STORE_BYTES, np.uint8)
         self.load, self.follow = partial(kernels.load, self._fields), partial(kernels.follow, self._fields)
-        self._V = self._R = self._queue = self._work = NO_MEMORY
+        self._V: np.ndarray = NO_MEMORY
+        self._R = self._queue = self._work = self._V
 
     def attach(self, V: np.ndarray, R: np.ndarray) -> None:
         self._V, self._R = V, R

@@ -11,11 +11,10 @@ from bgs_mpi.calls import arguments
 from bgs_mpi.calls.prologue import public_call
 from bgs_mpi.kernels import kernels_for
 from bgs_mpi.krylov.arnoldi import SETTINGS, Arnoldi
-from bgs_mpi.krylov.inputs import connect, finite_columns
 from bgs_mpi.krylov.norms import global_norms, normalize
 from bgs_mpi.methods import METHODS
 from bgs_mpi.methods.stream import Stream
-from bgs_mpi.operators import ComplexResult, Faults, Given, LinearMap
+from bgs_mpi.operators import ComplexResult, Faults, Given, LinearMap, connect
 from bgs_mpi.panel import Panel, allocate
 from bgs_mpi.stats import Stats
 
@@ -79,7 +78,7 @@ def arnoldi(A: Any, start: ArrayLike, steps: int, *, method: str = "auto", comm:
     with public_call("arnoldi", comm) as agreement:
         faults = Faults(agreement.comm)
         with agreement:
-            block = finite_columns(start, "start")
+            block = arguments.finite_columns(start, "start")
             given = Given(A, "A", len(block))
             steps, method = arguments.count(steps, "steps", 0), arguments.choice(method, "method", METHODS)
             is_complex = given.is_complex or block.dtype.kind == "c"
@@ -92,7 +91,7 @@ def arnoldi(A: Any, start: ArrayLike, steps: int, *, method: str = "auto", comm:
                 "method": method,
             }
         agreement.reach()
-        (operator,) = connect([given], len(block), faults)
+        (operator,) = connect([given], faults)
         steps = min(steps, agreement.rows)
         capacity = min(steps * block.shape[1], agreement.rows) + block.shape[1]
         try:

@@ -8,13 +8,12 @@ from numpy.typing import ArrayLike
 from bgs_mpi.calls import arguments
 from bgs_mpi.calls.prologue import public_call
 from bgs_mpi.errors import InputError
-from bgs_mpi.krylov.inputs import connect, finite_columns
 from bgs_mpi.krylov.progress import Callback
 from bgs_mpi.krylov.restarts import Options
 from bgs_mpi.krylov.result import GMRESResult
 from bgs_mpi.krylov.solve import Problem, Solve
 from bgs_mpi.methods import METHODS
-from bgs_mpi.operators import ComplexResult, Faults, Given
+from bgs_mpi.operators import ComplexResult, Faults, Given, connect
 
 LEAST_DEFAULT_MAXITER = 10_000
 
@@ -89,11 +88,11 @@ def gmres(
     with public_call("gmres", comm) as agreement:
         faults = Faults(agreement.comm)
         with agreement:
-            B = finite_columns(b, "b")
-            guess = None if x0 is None else finite_columns(x0, "x0")
+            B = arguments.finite_columns(b, "b")
+            guess = None if x0 is None else arguments.finite_columns(x0, "x0")
             if guess is not None and guess.shape != B.shape:
                 raise InputError(f"x0 has {guess.shape} rows and columns, but b has {B.shape}")
-            null_vectors = None if nullspace is None else finite_columns(nullspace, "nullspace")
+            null_vectors = None if nullspace is None else arguments.finite_columns(nullspace, "nullspace")
             if null_vectors is not None and len(null_vectors) != len(B):
                 raise InputError(f"nullspace has {len(null_vectors)} rows, but b has {len(B)}; its vectors are columns")
             if callback is not None and not callable(callback):
@@ -136,7 +135,7 @@ def gmres(
             solve = Solve(problem, np.dtype(complex if is_complex else float), faults)
         agreement.reach()
 
-        operators = connect(given, len(B), faults)
+        operators = connect(given, faults)
         maxiter = max(LEAST_DEFAULT_MAXITER, 10 * agreement.rows) if maxiter is None else maxiter
         try:
             return solve.run(maxiter, np.ndim(b) == 1, *operators)

@@ -6,6 +6,7 @@ from bgs_mpi.calls import arguments
 from bgs_mpi.calls.agreement import Agreement, ScalingNeeded
 from bgs_mpi.calls.prologue import plain_numpy
 from bgs_mpi.errors import BreakdownError
+from bgs_mpi.kernels import polished
 from bgs_mpi.methods.method import SOUND, Method
 from bgs_mpi.panel import scaling
 from bgs_mpi.panel.dependence import echelon, is_plainly_independent, thresholds_of
@@ -138,8 +139,5 @@ class Stream:
         if is_plainly_independent(rows, thresholds):
             return []
         H, E, dependent = echelon(rows, thresholds)
-        H = H[:, : len(E)]
-        # A Newton step takes out the rounding that a long chain of reflections has left in H.
-        H = H - H @ (H.conj().T @ H - np.eye(len(E), dtype=H.dtype)) / 2
-        V.recombine(block, block, H, E)
+        V.recombine(block, block, polished(H), E)
         return dependent

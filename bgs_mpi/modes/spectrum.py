@@ -27,11 +27,6 @@ def small_svd(C: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return H, s, Vh
 
 
-def polished(H: np.ndarray) -> np.ndarray:
-    """A Newton step towards orthonormal columns. LAPACK's loss grows with the order, and would add to Q's."""
-    return H - H @ (H.conj().T @ H - np.eye(H.shape[1])) / 2
-
-
 def tails(s: np.ndarray) -> np.ndarray:
     """For k from 0 to len(s), the norm of s[k:]."""
     return np.hypot.accumulate(np.r_[0.0, s[::-1]])[::-1]

@@ -18,6 +18,7 @@ import scipy.linalg
 
 from bgs_mpi.calls.agreement import Agreement
 from bgs_mpi.errors import BreakdownError
+from bgs_mpi.kernels import polished
 from bgs_mpi.methods import Auto
 from bgs_mpi.methods.intra import householder
 from bgs_mpi.methods.method import Settings
@@ -144,7 +145,7 @@ class Summary:
         order = np.argsort(-sizes)
         rest = spectrum.tails(sizes[order])
         count = spectrum.fewest_modes(rest, allowed)
-        return spectrum.polished(Z[:, order[:count]]), float(rest[count])
+        return polished(Z[:, order[:count]]), float(rest[count])
 
     def _tidy(self) -> None:
         """Cut Q or narrow C, so rarely that it costs a small part of taking the snapshots in."""
@@ -180,7 +181,7 @@ class Summary:
             raise BreakdownError("the modes are no longer orthonormal: the inner product must not change between calls")
         T = scipy.linalg.cholesky(gram, check_finite=False)
         H, s, _ = spectrum.small_svd(T @ ledger.C)
-        H = spectrum.polished(H)
+        H = polished(H)
         weighted_sum = T @ ledger.weighted_sum
         H *= spectrum.phases(H, weighted_sum)
         bounds = np.hypot(spectrum.tails(s), ledger.dropped) + ledger.skipped + ledger.worn

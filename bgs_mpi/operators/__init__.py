@@ -2,9 +2,9 @@
 
 from bgs_mpi.operators.faults import Faults
 from bgs_mpi.operators.function import ComplexResult, Function
-from bgs_mpi.operators.given import Given
+from bgs_mpi.operators.given import Given, connect
 from bgs_mpi.operators.inner_product import InnerProduct, inner_product
-from bgs_mpi.operators.linear_map import LinearMap, Preconditioned, product
+from bgs_mpi.operators.linear_map import LinearMap, Preconditioned
 from bgs_mpi.operators.operator import Operator, operator_of
 
 __all__ = [
@@ -16,7 +16,7 @@ __all__ = [
     "LinearMap",
     "Operator",
     "Preconditioned",
+    "connect",
     "inner_product",
     "operator_of",
-    "product",
 ]

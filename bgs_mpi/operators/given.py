@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from bgs_mpi.comm import Communicator
 from bgs_mpi.errors import InputError
 from bgs_mpi.operators.faults import Faults
 from bgs_mpi.operators.function import Function
@@ -18,7 +17,7 @@ class Given:
     """An operator as the caller gave it, checked on this rank only. The ranks must agree on describe()."""
 
     def __init__(self, value: Any, name: str, local_rows: int) -> None:
-        self._name, self._value = name, value
+        self._name, self._value, self._local_rows = name, value, local_rows
         self.order: int | None = None
         """Of the whole matrix; None for a function."""
         if callable(value):
@@ -38,17 +37,13 @@ class Given:
         if rows != local_rows:
             raise InputError(f"{name} has shape {self._value.shape}, but the vectors have {local_rows} rows")
 
-    @property
-    def needs_starts(self) -> bool:
-        return isinstance(self._value, CheckedRows)
-
     def describe(self) -> str:
         if isinstance(self._value, Operator):
             return self._value._name
         return "a function" if self.order is None else f"a matrix with {self.order} columns"
 
-    def connect(self, starts: np.ndarray | None, comm: Communicator, faults: Faults) -> LinearMap:
-        """Rank r holds the rows starts[r]:starts[r + 1]. Collective if `needs_starts`; otherwise they may be None."""
+    def _connect(self, starts: np.ndarray | None, faults: Faults) -> LinearMap:
+        comm = faults.comm
         if isinstance(self._value, CheckedRows):
             assert starts is not None
             return self._value.connect(starts, comm)
@@ -57,3 +52,10 @@ class Given:
         if not comm.has_ranks_of(self._value._comm):
             raise InputError(f"{self._name} is an Operator on another communicator, or on one that has been freed")
         return self._value._map.for_call(comm, faults)
+
+
+def connect(given: list[Given], faults: Faults) -> list[LinearMap]:
+    """Collective. Only a matrix that is not planned yet needs to know how the rows are split."""
+    unplanned = any(isinstance(each._value, CheckedRows) for each in given)
+    starts = faults.comm.starts(given[0]._local_rows) if unplanned else None
+    return [each._connect(starts, faults) for each in given]

@@ -10,7 +10,7 @@ from bgs_mpi.calls.agreement import Agreement
 from bgs_mpi.comm import HEADER, Communicator
 from bgs_mpi.errors import Error, InputError
 from bgs_mpi.operators.faults import Faults
-from bgs_mpi.operators.given import Given
+from bgs_mpi.operators.given import Given, connect
 from bgs_mpi.operators.linear_map import LinearMap
 from bgs_mpi.operators.operator import Operator
 from bgs_mpi.panel.weighted import not_hermitian
@@ -83,8 +83,7 @@ class InnerProduct:
         self._faults, given = Faults(comm), self._given
         if given is None:
             return
-        starts = np.cumsum([0, *comm.allgather(self._rows)]) if given.needs_starts else None
-        self._map = given.connect(starts, comm, self._faults)
+        (self._map,) = connect([given], self._faults)
         if given.order is not None and comm.rider is None:
             random = np.random.default_rng([0x7072, comm.rank])
             vectors = random.uniform(-1, 1, (2, self._rows)).T.astype(self.promoted(np.dtype(float)), copy=False)

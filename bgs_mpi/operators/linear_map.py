@@ -75,9 +75,3 @@ class Preconditioned(LinearMap):
     ) -> None:
         shifted = x if shifted is None else shifted
         self._A.apply_shifted(self._precondition(x), out, shift, scale, previous, weight, shifted)
-
-
-def product(operator: LinearMap, X: np.ndarray) -> np.ndarray:
-    out = np.empty(X.shape, X.dtype, order="F")
-    operator.apply(np.asfortranarray(X), out)
-    return out

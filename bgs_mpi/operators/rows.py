@@ -64,7 +64,6 @@ class CheckedRows:
                 f"{self._name} must be square, but has {self.shape[1]} columns and {starts[-1]} rows in all; "
                 "each rank passes only its own rows"
             )
-        starts = np.asarray(starts, np.int64)
         if isinstance(self._rows, Compressed):
             return SparseRows(self._rows, starts, comm)
         return DenseRows(self._rows, starts, comm)

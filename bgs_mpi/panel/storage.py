@@ -17,6 +17,12 @@ def allocate(rows: int, columns: int, dtype: np.dtype) -> np.ndarray:
     return np.ndarray((rows, columns), dtype, memory, -address(memory) % CACHE_LINE, order="F")
 
 
+def place_for(X: np.ndarray, dtype: np.dtype, overwrite: bool) -> np.ndarray:
+    """Where to factor X: in X itself if it may be overwritten and can serve, or else in a new matrix."""
+    in_place = overwrite and X.dtype == dtype and X.flags.f_contiguous and X.flags.behaved
+    return X if in_place else allocate(len(X), X.shape[1], dtype)
+
+
 def _enough(room: int, needed: int) -> int:
     return room if needed <= room else max(needed, 2 * room)
 

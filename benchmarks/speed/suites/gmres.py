@@ -6,7 +6,7 @@ import numpy as np
 
 import bgs_mpi as bgs
 from bgs_mpi.comm import Communicator
-from bgs_mpi.operators import Faults, Given
+from bgs_mpi.operators import Faults, Given, connect
 from speed import petsc_peers
 from speed.network import LATENCIES, with_latency
 from speed.race import COMM, Contender, race
@@ -98,8 +98,7 @@ def _products(system: str) -> list[str]:
     x, y = matrix.createVecs()
     x.array[:] = b
     # The product as the solver forms it: `A @ x` also checks x, in a reduction.
-    comm = Communicator()
-    linear_map = Given(A, "A", len(b)).connect(None, comm, Faults(comm))
+    (linear_map,) = connect([Given(A, "A", len(b))], Faults(Communicator()))
     column, out, repeats = b[:, None], np.empty((len(b), 1)), 10
 
     def repeated(name: str, product: Any) -> Contender:

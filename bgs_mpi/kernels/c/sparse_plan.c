@@ -40,18 +40,20 @@ INLINE Range span_of_columns(const Rows *rows, const Kind kind) {
 
 /* Counts each row's own entries, and returns the span of their columns. */
 INLINE Range count_own(const Rows *rows, const Kind kind, int64_t *lengths) {
-    Range span = {rows->own.stop, rows->own.start};
+    /* No branches: own and foreign entries may alternate in any way. */
+    int64_t least = rows->own.stop, most = rows->own.start - 1;
+    for (int64_t k = rows->starts[0]; k < rows->starts[rows->count]; k++) {
+        const int64_t column = index_at(rows->columns, kind.index_bytes, k), own = -(int64_t)is_own(rows, kind, column);
+        least = smaller(least, (column & own) | (INT64_MAX & ~own));
+        most = -smaller(-most, -(column | ~own));
+    }
     for (int64_t i = 0; i < rows->count; i++) {
         int64_t length = 0;
-        for (int64_t k = rows->starts[i]; k < rows->starts[i + 1]; k++) {
-            int64_t column = index_at(rows->columns, kind.index_bytes, k);
-            if (!is_own(rows, kind, column)) continue;
-            length++;
-            span = (Range){smaller(span.start, column), column < span.stop ? span.stop : column + 1};
-        }
+        for (int64_t k = rows->starts[i]; k < rows->starts[i + 1]; k++)
+            length += is_own(rows, kind, index_at(rows->columns, kind.index_bytes, k));
         lengths[i] = length;
     }
-    return span.start < span.stop ? span : (Range){rows->own.start, rows->own.start};
+    return least <= most ? (Range){least, most + 1} : (Range){rows->own.start, rows->own.start};
 }
 
 /* Where `offset` is among the sorted offsets, or would be. */
