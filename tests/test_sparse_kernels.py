@@ -61,7 +61,7 @@ def test_products(pattern, matrix_type, vector_type, index_type):
     starts, columns, order, first = PATTERNS[pattern]
     own, kernels, parts = range(first, first + len(starts) - 1), sparse_kernels(), 1 + (vector_type is complex)
     A = sp.csr_array((integers(len(columns), matrix_type), columns, starts), (len(own), order))
-    whole, split = integers((order, 2), vector_type), SplitRows(compressed(A, index_type), own, order)
+    whole, split = integers((order, 2), vector_type), SplitRows(compressed(A, index_type), own)
     assert split.needed.tolist() == sorted({column for column in columns[A.data != 0].tolist() if column not in own})
 
     def multiply(width, shifted, shift, previous, weight, scale):
@@ -85,7 +85,7 @@ def test_products(pattern, matrix_type, vector_type, index_type):
 def test_global_indices_beyond_32_bits():
     own = range(2**40, 2**40 + 2)
     columns = np.array([2**40 + 1, 2**41, 5, 2**40 + 2**32, 2**40, 2**41])
-    split = SplitRows(Compressed(np.array([0, 3, 6]), columns, np.arange(1.0, 7)), own, 2**42)
+    split = SplitRows(Compressed(np.array([0, 3, 6]), columns, np.arange(1.0, 7)), own)
     assert split.needed.tolist() == [5, 2**40 + 2**32, 2**41]
     out = np.empty((2, 1))
     sparse_kernels().product(split.own, 1, np.array([[1.0], [10]]), out, None, 0, 0, None, 0, 1)

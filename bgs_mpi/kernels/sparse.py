@@ -55,8 +55,8 @@ class Compressed(NamedTuple):
 class SplitRows:
     """Well-formed rows, planned in two parts: the entries in this rank's own columns, and the foreign ones."""
 
-    def __init__(self, rows: Compressed, own: range, order: int) -> None:
-        self._kernels, self._foreign_columns = sparse_kernels(), order - len(own)
+    def __init__(self, rows: Compressed, own: range) -> None:
+        self._kernels = sparse_kernels()
         self.own, left_out = self._plan(rows, own)
         self.foreign: np.ndarray | None = None
         self.boundary = self.needed = np.empty(0, np.int64)
@@ -88,7 +88,7 @@ class SplitRows:
 
     def _renumbered(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """np.unique with return_inverse, but sorting only the distinct columns. Spoils its argument."""
-        most = min(len(columns), self._foreign_columns)
+        most = min(len(columns), int(columns.max() - columns.min()) + 1)
         bits, distinct = most.bit_length() + 1, np.empty(most, np.int64)
         distinct = distinct[: self._kernels.number_columns(columns, distinct, np.zeros(2**bits, np.int64), bits)]
         order = distinct.argsort()

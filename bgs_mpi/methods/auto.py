@@ -39,7 +39,7 @@ WELL_CONDITIONED = 0.02
 ONE_PASS = (0.45, 2.8)
 # From this width on, a further pass in u takes less time than one in u².
 WIDE = 16
-WIDEST_LONE_BLOCK, BLOCK_OF_A_WIDE_MATRIX = 256, 64
+WIDEST_LONE_BLOCK, BLOCK_OF_A_WIDE_MATRIX = 256, 32
 # A shift starts at a few rounding errors of the diagonal, and grows by this factor.
 SHIFT_GROWTH = 8
 # A column that was meant to have norm 1 has collapsed below this. It is spent if its share in X is below this, in eps.

@@ -37,7 +37,7 @@ class SparseRows(_Rows):
 
     def __init__(self, rows: Compressed, starts: np.ndarray, comm: Communicator) -> None:
         try:
-            self._split = SplitRows(rows, range(*starts[comm.rank : comm.rank + 2].tolist()), starts.item(-1))
+            self._split = SplitRows(rows, range(starts[comm.rank], starts[comm.rank + 1]))
             needed = self._split.needed
             require_headroom(comm.headroom)
         except MemoryError:
