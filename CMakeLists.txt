@@ -48,8 +48,8 @@ elseif(CMAKE_SYSTEM_PROCESSOR MATCHES "^(aarch64|arm64)$")
   list(APPEND INSTRUCTION_SETS neon)
 endif()
 
-set(KERNELS sweep.c worker.c plan.c queue.c mirror.c products.c updates.c extended_gram.c extended_products.c
-  extended_solve.c extended_norms.c columns.c fold.c small.c tasks.c)
+set(KERNELS sweep.c worker.c plan.c queue.c mirror.c products.c updates.c thin.c extended_gram.c
+  extended_products.c extended_solve.c extended_norms.c columns.c fold.c small.c tasks.c)
 foreach(isa ${INSTRUCTION_SETS})
   string(TOUPPER ${isa} ISA)
   add_kernel_library(${isa}_double ${KERNELS} small_extended.c)

@@ -1,5 +1,6 @@
 """The local kernels against exact rationals, QD and NumPy, on every instruction set that this machine runs."""
 
+import itertools
 from fractions import Fraction
 
 import numpy as np
@@ -108,10 +109,45 @@ def test_only_products_with_the_marked_columns_need_to_be_extended(isa):
 
 @each_isa
 def test_long_sums_of_equal_terms_do_not_drift(isa):
-    for rows in (*range(200, 300), 2_000_003):
+    for rows in (*range(200, 300), *range(1000, 1050), 100_003, 2_000_003):
         V = np.full((rows, 1), rows**-0.5, order="F")
         product = sweep(NativeKernels(DOUBLE, isa), V, [], range(1), range(1), 0)[0, 0]
         assert abs(Fraction(product) - rows * Fraction(V[0, 0]) ** 2) <= 1.1e-15
+
+
+def integers(rows, columns, seed, dtype):
+    return np.asfortranarray(G(rows, columns, seed, dtype).round())
+
+
+@each_isa
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("rows", [5, 100, 1300])
+def test_an_update_and_a_product_with_a_column_or_two_are_exact_on_integers(isa, dtype, rows):
+    for k, targets, rights in itertools.product((0, 7, 37), (0, 1, 2), (1, 2)):
+        n = k + targets + 2
+        expected, F = integers(rows, n, 0, dtype), np.triu(integers(k + targets, targets, 1, dtype), -k)
+        np.fill_diagonal(F[k:], 2)
+        V = expected.copy(order="F")
+        V[:, k : k + targets] = expected[:, : k + targets] @ F
+        updates = [(range(k, k + targets), range(k), F, False)] if targets else []
+        M = sweep(NativeKernels(V.dtype, isa), V, updates, range(n), range(n - rights, n))
+        np.testing.assert_array_equal(V, expected)
+        np.testing.assert_array_equal(M, expected.conj().T @ expected[:, n - rights :])
+
+
+@each_isa
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("width", [1, 6, 70])
+def test_updates_reach_just_the_live_columns_of_R(isa, dtype, width):
+    k, kernels = 5, NativeKernels(np.dtype(dtype), isa)
+    for live, rows_of_F in itertools.product(range(1, 17), (k, k + width)):
+        R, F = integers(k + width, 20, 0, dtype).copy(), np.triu(integers(rows_of_F, width, 1, dtype), -k)
+        R[k + width // 2 :, :9] = 0
+        expected, rows = R.copy(), R[k:, 2 : 2 + live]
+        expected[:k, 2 : 2 + live] += F[:k] @ rows
+        expected[k:, 2 : 2 + live] = F[k:] @ rows if rows_of_F > k else rows
+        store_of(kernels, R[:0], R).queue(range(k, k + width), range(k), F, False, 2, 2 + live)
+        np.testing.assert_array_equal(R, expected)
 
 
 @each_isa

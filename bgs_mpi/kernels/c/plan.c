@@ -79,3 +79,10 @@ void pack_plan(Plan *plan, void *memory) {
     }
     for (count j = 0; j < length(plan->span); j += plan->store.parts) plan->columns_in_use += plan->use[j] != UNUSED;
 }
+
+int is_thin(const Plan *plan) {
+    const count rights = length(plan->right);
+    if (!rights || rights > THIN || plan->extended || length(plan->span) > MOST_THIN_COLUMNS) return 0;
+    if (plan->updates != 1) return plan->updates == 0;
+    return plan->steps->update.kind == SOLVE && length(plan->steps->update.target) <= THIN;
+}

@@ -39,3 +39,6 @@ INLINE count column_offset(const Plan *plan, count column) {
 /* Returns the bytes that pack_plan needs. */
 count measure_plan(Plan *plan);
 void pack_plan(Plan *plan, void *memory);
+
+/* Whether run_thin can do all of a packed plan. */
+int is_thin(const Plan *plan);

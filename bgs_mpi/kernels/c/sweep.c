@@ -112,6 +112,9 @@ static void run_task(void *context, int64_t task, int64_t thread) {
     lay_out(&worker, room_of(sweep, thread));
     memset(worker.totals.hi, 0, 2 * totals_bytes(plan));
     if (!plan->columns_in_use) return;
+    vec thin_sums[THIN * MOST_THIN_COLUMNS];
+    if (!sweep->line_count && is_thin(plan))
+        worker.thin_sums = memset(thin_sums, 0, length(plan->left) * length(plan->right) * sizeof(vec));
 
     Range tiles = part_of(tile_count(sweep), task, sweep->job.tasks);
     count stop = smaller(sweep->rows.start + tiles.stop * TILE_ROWS, sweep->rows.stop);
@@ -124,9 +127,10 @@ static void run_task(void *context, int64_t task, int64_t thread) {
         if (sweep->in_buffer) run_in_buffer(&worker, (Range){row, row + rows}, (Range){0, 0});
         else run_tile(&worker, slice(in_place, plan->span.start, length(plan->span)), rows);
     }
-    if (task < sweep->job.tasks - 1) return;
     worker.ahead = (Lookahead){(uintptr_t)store->panel, sweep->lines, sweep->lines, 0, 0};
-    run_in_buffer(&worker, (Range){0, sweep->rows.start}, (Range){sweep->rows.stop, store->rows});
+    if (task == sweep->job.tasks - 1)
+        run_in_buffer(&worker, (Range){0, sweep->rows.start}, (Range){sweep->rows.stop, store->rows});
+    collect_products(&worker);
 }
 
 static void add_totals_of_task(void *context, int64_t task) {

@@ -148,3 +148,20 @@ void pack_extended_solve(const dd *R, count width, dd *packed);
 /* target = (target + correction) / R, with the sum and the substitution in the square of the working
  * precision and one rounding at the end. `work` has room for 2 * STEP_VECTORS * width vectors. */
 void solve_extended(Columns target, Columns correction, const dd *packed, count rows, wide *work, Lookahead *ahead);
+
+enum { THIN = 2, MOST_THIN_COLUMNS = 80 };
+
+/* As apply_update with `solve`, for the up to THIN targets that follow `against`, and then a product with up to THIN
+ * right columns. Lane by lane, that of columns i and j is added to sums[i * right.width + j], in one term for every
+ * ROW_STEP rows at most. Nothing is fetched ahead. */
+typedef struct {
+    Columns against, left, right;
+    count targets;
+    const real *packed;
+    vec *sums;
+} Thin;
+
+void run_thin(Thin work, count rows);
+
+/* Moves those sums to the totals. */
+void collect_thin(vec *sums, count lefts, count rights, Totals totals);

@@ -49,7 +49,31 @@ static void run_product(Worker *worker, Columns tile, count rows) {
     add_products(slice(left, through, left.width - through), X, rows, 0, totals_at(totals, through, extended), ahead);
 }
 
+void collect_products(Worker *worker) {
+    const Plan *plan = worker->plan;
+    if (worker->thin_rows) collect_thin(worker->thin_sums, length(plan->left), length(plan->right), worker->totals);
+    worker->thin_rows = 0;
+}
+
+static void run_thin_tile(Worker *worker, Columns tile, count rows) {
+    const Plan *plan = worker->plan;
+    Thin work = {.sums = worker->thin_sums};
+    work.left = select_columns(worker, tile, plan->left), work.right = select_columns(worker, tile, plan->right);
+    if (plan->updates) {
+        const Columns target = select_columns(worker, tile, plan->steps->update.target);
+        const count terms = length(plan->steps->update.against);
+        work.against = slice(target, -terms, terms), work.targets = target.width, work.packed = plan->steps->packed;
+    }
+    if (worker->thin_rows + rows > TILE_LINES * ROW_STEP) collect_products(worker); /* as after a STRETCH */
+    run_thin(work, rows);
+    worker->thin_rows += rows;
+}
+
 void run_tile(Worker *worker, Columns tile, count rows) {
+    if (worker->thin_sums) {
+        run_thin_tile(worker, tile, rows);
+        return;
+    }
     for (count i = 0; i < worker->plan->updates; i++) run_step(worker, worker->plan->steps + i, tile, rows);
     if (length(worker->plan->right)) run_product(worker, tile, rows);
 }

@@ -9,6 +9,8 @@ typedef struct {
     Totals totals;
     double *bounds;
     wide *work;
+    vec *thin_sums;  /* NULL, unless tiles go to run_thin */
+    count thin_rows; /* that have gone into them */
     Lookahead ahead;
 } Worker;
 
@@ -19,3 +21,6 @@ void run_tile(Worker *worker, Columns tile, count rows);
 
 /* The same for two runs of the panel's rows, as one tile in the buffer, padded with zeros. */
 void run_in_buffer(Worker *worker, Range first, Range second);
+
+/* After the last tile, this completes the totals. */
+void collect_products(Worker *worker);
