@@ -20,7 +20,7 @@ from speed.suites import SUITES
 
 def run_suite(options: argparse.Namespace) -> None:
     (name,) = options.suites
-    settings.only, settings.effort = options.only, options.effort
+    settings.only, settings.effort, settings.threads = options.only, options.effort, SUITES[name].threads
     if options.against:
         sys.path.append(str(preparation.built_revision(options.against)))
         settings.earlier, settings.revision = importlib.import_module(preparation.EARLIER_PACKAGE), options.against

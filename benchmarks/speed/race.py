@@ -14,6 +14,8 @@ from speed import network, settings
 
 COMM = MPI.COMM_WORLD
 FEWEST_ROUNDS = 3
+# OpenBLAS's threads spin for some 0.1 s after a call, and would take a core from the next contender.
+SPINNING_SECONDS = 0.15
 
 
 @dataclass
@@ -42,7 +44,10 @@ class Contender:
         return (high - low) / self.median
 
     def time(self, latency: float) -> float:
+        end = perf_counter() + (SPINNING_SECONDS if settings.threads > 1 else 0)
         self.reset()
+        while perf_counter() < end:
+            pass
         COMM.Barrier()
         reductions, faults = network.reductions(), _page_faults()
         with network.emulated_latency(latency):

@@ -5,6 +5,7 @@ from types import ModuleType
 
 only = ""
 effort = 1.0
+threads = 1
 earlier: ModuleType | None = None
 """The package at the revision given with --against."""
 revision = ""
