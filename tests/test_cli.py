@@ -250,6 +250,13 @@ def test_lstsq_by_column_names(cli, comm):
     assert np.vstack(comm.allgather(bgs.read("x.csv")))[:, 0].tolist() == report["x"]
 
 
+def test_lstsq_labels_columns_by_their_numbers_in_the_file(cli, comm):
+    if comm.rank == 0:
+        np.savetxt("data.txt", [[1 + 2 * k + 3 * k * k, k, k * k] for k in range(6)])
+    report = cli("lstsq data.txt:3,2 data.txt:1 --intercept --json").json
+    assert report["names"] == ["intercept", "column 3", "column 2"] and report["x"] == pytest.approx([1, 3, 2])
+
+
 def test_a_complex_solution_in_the_report(cli):
     x = np.array(cli("lstsq X.npy all.npz:Z --json").json["x"]) @ [1, 1j]
     np.testing.assert_allclose(x, np.linalg.lstsq(X, X + 1j * X[::-1], rcond=None)[0], atol=1e-6)

@@ -37,10 +37,6 @@ def _with_ones(A: np.ndarray) -> np.ndarray:
     return design
 
 
-def _names(file: MatrixFile) -> list[str]:
-    return file.names or [f"column {k + 1}" for k in range(file.shape[1])]
-
-
 def run(args: argparse.Namespace, comm: Communicator) -> int:
     from bgs_mpi.least_squares import lstsq
 
@@ -56,9 +52,9 @@ def run(args: argparse.Namespace, comm: Communicator) -> int:
             A = on_every_rank(comm, functools.partial(_with_ones, A))
         show(1, 2, "solving")
         result = lstsq(A, B[:, 0] if count == 1 else B, tol=args.tol, comm=comm.raw)
-        names = ["intercept", *_names(matrix)] if args.intercept else matrix.names
+        names = ["intercept", *matrix.labels] if args.intercept else matrix.names
         if args.x:
-            columns = (rhs.names or ["x"]) if count == 1 else _names(rhs)
+            columns = (rhs.names or ["x"]) if count == 1 else rhs.labels
             outputs.write_array(args.x, result.x, columns if names else None, names)
     # Where the user asked for no names, the lines of x stay numbers alone, for scripts that read them.
     labelled = names is not None and (args.intercept or split_name(args.matrix)[1] is not None)

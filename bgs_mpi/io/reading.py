@@ -148,6 +148,12 @@ class MatrixFile:
         return self._as_stored.names if self._as_stored else None
 
     @property
+    def labels(self) -> list[str]:
+        """The names, or else the columns' numbers in the file."""
+        numbers = self._as_stored.numbers if self._as_stored else None
+        return self.names or [f"column {k}" for k in numbers or range(1, self.shape[1] + 1)]
+
+    @property
     def is_vector(self) -> bool:
         return self._as_stored is not None and len(self._as_stored.shape) == 1
 

@@ -63,6 +63,8 @@ class Stored:
     """If the file keeps the matrix sparse: gives a run of rows as a SciPy CSR matrix."""
     names: list[str] | None = None
     """Of the columns, where the file has them."""
+    numbers: list[int] | None = None
+    """Of the columns in a table, from 1, since some may have been left out or reordered."""
 
     def __post_init__(self) -> None:
         self.shape = tuple(map(int, self.shape))

@@ -220,7 +220,7 @@ class Rows:
         return np.array([self._cell_by_cell(row) for row in rows]) if table is None else table
 
 
-def _stacked(parts: list[np.ndarray], names: list[str] | None) -> Stored:
+def _stacked(parts: list[np.ndarray], layout: Layout) -> Stored:
     """The batches as one matrix, without a second copy."""
     tops = [0, *itertools.accumulate(map(len, parts))]
 
@@ -230,7 +230,9 @@ def _stacked(parts: list[np.ndarray], names: list[str] | None) -> Stored:
             piece = part[max(0, rows.start - top) : max(0, rows.stop - top), columns]
             out[max(0, top - rows.start) :][: len(piece)] = piece
 
-    return Stored((tops[-1], parts[0].shape[1]), np.result_type(*{part.dtype for part in parts}), fill, names=names)
+    shape, dtype = (tops[-1], parts[0].shape[1]), np.result_type(*{part.dtype for part in parts})
+    names = [layout.header[k] for k in layout.columns] if layout.header else None
+    return Stored(shape, dtype, fill, names=names, numbers=[k + 1 for k in layout.columns])
 
 
 def open_table(source: Source) -> Stored:
@@ -249,7 +251,7 @@ def open_table(source: Source) -> Stored:
                 ambiguity.check_unended(source, layout, rows.last)
     rows.finish()
     ambiguity.check_last_row(layout, rows.last)
-    stored = _stacked(parts, [layout.header[k] for k in layout.columns] if layout.header else None)
+    stored = _stacked(parts, layout)
     ambiguity.check_first_row(source, layout, stored.shape[0])
     ambiguity.check_unnamed_column(source, layout)
     source.notes += skipped.notes()
