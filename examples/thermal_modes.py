@@ -1,4 +1,4 @@
-"""A reduced model of heat conduction, by POD in the mass matrix. It needs scikit-fem.
+"""A reduced model of heat conduction, by POD in the mass matrix. First: pip install scikit-fem
 
 Run with: mpiexec -n 2 python thermal_modes.py [modes.png]
 
