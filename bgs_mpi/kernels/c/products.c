@@ -80,7 +80,8 @@ INLINE void product_row(const int lefts, Columns left, Columns right, count rows
 
 /* Two groups of right columns and the left ones would not fit that cache together. So all the right ones stay there,
  * while the left ones pass by once. Returns how many of those it has done. */
-INLINE count product_column(const int rights, Columns left, Columns right, count rows, Totals totals, Lookahead *ahead) {
+INLINE count product_column(const int rights, Columns left, Columns right, count rows, Totals totals,
+                            Lookahead *ahead) {
     const int lefts = MOST_LEFT * QUAD / rights;
     count i = 0;
     for (; i + lefts <= left.width; i += lefts)

@@ -66,7 +66,8 @@ static void put_rows(double *to, const Array *F, Range rows, int64_t format, cou
 EXPORT int64_t enqueue(Store *store, int64_t kind, const Range *target, const Range *against, const Array *F,
                        int64_t format, int64_t first, int64_t last) {
     count k = length(*against);
-    Update update = {kind == SOLVE && F->rows == k ? SUBTRACT : kind, in_reals(store, *target), in_reals(store, *against)};
+    if (kind == SOLVE && F->rows == k) kind = SUBTRACT;
+    Update update = {kind, in_reals(store, *target), in_reals(store, *against)};
     count needed = store->queued + queued_bytes(update);
     if (needed > store->queue_room) return needed;
     *(Update *)(store->queue + store->queued) = update;

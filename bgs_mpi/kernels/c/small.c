@@ -115,7 +115,8 @@ EXPORT int64_t has_spectrum_within(const Array *gram, const double *least, const
     for (int upper = 0; upper < 2; upper++) {
         for (int64_t i = 0; i < width; i++) {
             for (int64_t j = 0; j < width * parts; j++) {
-                real x = entry(gram, i, j / parts)[j % parts], rest = j == i * parts ? x - *(upper ? most : least) * x : x;
+                real x = entry(gram, i, j / parts)[j % parts];
+                real rest = j == i * parts ? x - *(upper ? most : least) * x : x;
                 shifted[i * width * parts + j] = upper ? -rest : rest;
             }
         }

@@ -65,8 +65,8 @@ EXPORT int64_t all_finite(const void *doubles, int64_t count) {
 
 /* Compresses the nonzero entries that `plan` left out, and lists the rows that have any. Returns how many do. */
 EXPORT int64_t take_foreign(const Plan *plan, const int64_t *starts, const void *columns, int64_t index_bytes,
-                            const double *values, const Range *own, int64_t *restrict rows, int64_t *restrict new_starts,
-                            int64_t *restrict new_columns, double *restrict new_values) {
+                            const double *values, const Range *own, int64_t *restrict rows,
+                            int64_t *restrict new_starts, int64_t *restrict new_columns, double *restrict new_values) {
     const int64_t parts = plan->parts;
     int64_t count = 0, taken = new_starts[0] = 0;
     for (int64_t first = 0; first < plan->rows; first += WINDOW) {

@@ -162,7 +162,8 @@ INLINE char *store_slices(const Rows *rows, const Kind kind, const int index_byt
         for (int64_t k = ends[0], stop = ends[1]; k < stop; k++) {
             int64_t column = index_at(rows->columns, kind.index_bytes, k);
             if (!is_own(rows, kind, column)) continue;
-            put(to + j / SLICE * step, kind.parts, index_bytes, j % SLICE, rows->values + k * kind.parts, column - base);
+            put(to + j / SLICE * step, kind.parts, index_bytes, j % SLICE, rows->values + k * kind.parts,
+                column - base);
             j++;
         }
         for (; j % SLICE; j++) put(to + j / SLICE * step, kind.parts, index_bytes, j % SLICE, ZERO, 0);
@@ -185,7 +186,8 @@ INLINE char *store_window(const Rows *rows, const Kind kind, Range span, Window 
     const int64_t count = find_diagonals(rows, kind, offsets, most), columns = rows->own.stop - rows->own.start;
     if (count >= 0) {
         window->format = DIAGONALS, window->count = (int32_t)count;
-        window->at_edge = count && (rows->first + offsets[0] < 0 || rows->first + WINDOW + offsets[count - 1] > columns);
+        window->at_edge =
+            count && (rows->first + offsets[0] < 0 || rows->first + WINDOW + offsets[count - 1] > columns);
         return store_diagonals(rows, kind, offsets, count, to);
     }
     window->base = (int32_t)(span.start - rows->own.start);

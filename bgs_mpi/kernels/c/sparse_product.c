@@ -194,7 +194,8 @@ static void multiply_rows(void *context, int64_t task, int64_t worker) {
         for (int64_t j = 0; j < product->X->columns; j++) {
             double *out = column_of(product->out, j);
             window_product(product->plan, first, parts, column_of(product->X, j), is_direct ? out + start : sums);
-            if (product->targets) add_to_targets(product->terms.scale, sums, rows, parts, product->targets + first, out);
+            if (product->targets)
+                add_to_targets(product->terms.scale, sums, rows, parts, product->targets + first, out);
             else if (product->terms.shifted) apply_terms(product->terms, start, rows * parts, sums, out + start);
             else if (!is_direct) memcpy(out + start, sums, rows * parts * sizeof *sums);
         }

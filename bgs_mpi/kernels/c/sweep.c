@@ -144,11 +144,12 @@ static void add_totals_of_task(void *context, int64_t task) {
     }
 }
 
-/* Many tasks even out the threads' loads, and each costs a little. A power of two suits the usual numbers of threads. */
+/* Many tasks even out the threads' loads, and each costs a little. A power of two suits most numbers of threads. */
 static count task_count(const Sweep *sweep) {
     const Plan *plan = &sweep->plan;
     count per_row = plan->operations + READ_OPERATIONS * plan->store.parts * plan->columns_in_use, tasks = 1;
-    while (tasks * tasks < tile_count(sweep) && 2 * tasks * TASK_OPERATIONS <= length(sweep->rows) * per_row) tasks *= 2;
+    while (tasks * tasks < tile_count(sweep) && 2 * tasks * TASK_OPERATIONS <= length(sweep->rows) * per_row)
+        tasks *= 2;
     return tasks;
 }
 

@@ -106,7 +106,8 @@ static void start_helpers(int64_t count) {
     sigset_t all, before;
     sigfillset(&all);
     pthread_sigmask(SIG_SETMASK, &all, &before);
-    while (started < count && !pthread_create(helpers + started, NULL, help, (void *)(intptr_t)(started + 1))) started++;
+    while (started < count && !pthread_create(helpers + started, NULL, help, (void *)(intptr_t)(started + 1)))
+        started++;
     pthread_sigmask(SIG_SETMASK, &before, NULL);
 }
 

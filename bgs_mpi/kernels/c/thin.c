@@ -12,14 +12,16 @@ INLINE void substitute(const int targets, const int vectors, real *column, count
     for (const real *end = weights + terms * targets; weights < end; weights += targets, column += stride) {
         UNROLLED for (int v = 0; v < vectors; v++) {
             vec entries = load_once(column + v * LANES, targets);
-            UNROLLED for (int j = 0; j < targets; j++) sums[j][v] = multiply_add(entries, splat(weights[j]), sums[j][v]);
+            UNROLLED for (int j = 0; j < targets; j++)
+                sums[j][v] = multiply_add(entries, splat(weights[j]), sums[j][v]);
         }
     }
     UNROLLED for (int v = 0; v < vectors; v++, column += LANES) {
         vec first = (sums[0][v] + load(column)) * weights[0];
         store(column, first);
         if (targets == 1) continue;
-        store(column + stride, (multiply_add(first, splat(weights[1]), sums[1][v]) + load(column + stride)) * weights[3]);
+        vec second = multiply_add(first, splat(weights[1]), sums[1][v]) + load(column + stride);
+        store(column + stride, second * weights[3]);
     }
 }
 
@@ -47,7 +49,8 @@ INLINE count run_strips(const int vectors, const Thin work, count row, count row
                 substitute(size, vectors, work.against.first + row, stride, work.against.width, work.packed);
         UNROLLED for (int size = 1; size <= THIN; size++)
             if (size == work.right.width)
-                multiply(size, vectors, work.left.first + row, stride, work.left.width, work.right.first + row, work.sums);
+                multiply(size, vectors, work.left.first + row, stride, work.left.width, work.right.first + row,
+                         work.sums);
     }
     return row;
 }

@@ -149,6 +149,7 @@ void pack_extended_solve(const dd *R, count width, dd *packed);
  * precision and one rounding at the end. `work` has room for 2 * STEP_VECTORS * width vectors. */
 void solve_extended(Columns target, Columns correction, const dd *packed, count rows, wide *work, Lookahead *ahead);
 
+/* More columns would neither stay in the first-level cache, nor go into one sum of a substitution. */
 enum { THIN = 2, MOST_THIN_COLUMNS = 80 };
 
 /* As apply_update with `solve`, for the up to THIN targets that follow `against`, and then a product with up to THIN
