@@ -16,7 +16,7 @@ from bgs_mpi.comm import launch
 FACTOR = """
 import numpy as np, bgs_mpi as bgs
 result = bgs.qr(np.c_[np.ones(4), [0, 0, 2, 2]], 1, method="bcgsi+ls-mp", check=False)
-print(result.R.tolist(), result.stats.syncs)
+print(f"{result.R.tolist()} {result.stats.syncs}")  # in one piece, as ranks share the output
 """
 FACTORED = "[[2.0, 2.0], [0.0, 2.0]] 2\n"
 NO_MPI = "import sys; sys.modules['mpi4py'] = None\n"

@@ -179,6 +179,7 @@ def test_ranks_that_disagree(comm, change, words):
     ("option", "words"),
     [
         ({"method": "bcgsi"}, "bcgsi+ls-mp"),
+        ({"method": "cholqr2"}, "a choice for intra"),
         ({"intra": 3}, "householder"),
         ({"mode": "complete"}, "reduced"),
         ({"backend": "cuda"}, "native"),

@@ -28,6 +28,8 @@ METHODS: dict[str, type[Method]] = {
 def checked_names(method: object, intra: object, weighted: bool) -> tuple[str, str]:
     """The caller's choice of schemes. `weighted` says whether there is a product."""
     default = "shifted-cholqr3" if weighted else "householder"
+    if isinstance(method, str) and method.lower() in INTRA:
+        raise InputError(f"unknown method {method!r}, which is a choice for intra; choose from {', '.join(METHODS)}")
     method = arguments.choice(method, "method", METHODS)
     intra = arguments.choice(default if intra is None else intra, "intra", INTRA)
     if weighted and (mixed := next((name for name in (method, intra) if name.endswith("-mp")), None)):
