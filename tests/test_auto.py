@@ -91,7 +91,7 @@ def test_errors_do_not_grow_with_the_columns(comm, block_size):
     X = G(1200, 1) @ G(1, 600) + 1e-10 * G(1200, 600)
     result = bgs.qr(X, block_size)
     assert_factors(X, *result, comm)
-    assert result.block_size == (block_size or 64)
+    assert result.block_size == (block_size or 32)
 
 
 @pytest.mark.ranks(1, 3)
