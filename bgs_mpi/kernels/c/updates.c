@@ -118,24 +118,33 @@ KERNELS(1) KERNELS(2) KERNELS(3) KERNELS(4) KERNELS(5) KERNELS(6)
 static Kernel *const subtractions[] = {NULL, subtract_1, subtract_2, subtract_3, subtract_4, subtract_5, subtract_6};
 static Kernel *const substitutions[] = {NULL, solve_1, solve_2, solve_3, solve_4, solve_5, solve_6};
 
-INLINE void update_strip(Columns target, Columns against, const real *packed, int solve, count rows, Lookahead *ahead) {
+INLINE Columns from_row(Columns all, count row) { return (Columns){all.first + row, all.stride, all.width}; }
+
+/* The terms from `done` on, up to the next restart, of each group that has any left. Returns whether more follow. */
+INLINE int update_strip(Columns target, Columns against, const real *packed, int solve, count done, count rows,
+                        Lookahead *ahead) {
+    /* A few more terms spare the last ones a turn of their own. */
+    enum { MOST_LAST_TERMS = MOST_TERMS + MOST_TERMS / 4 };
+    int unfinished = 0;
     for (count start = 0, targets; start < target.width; start += targets) {
         targets = next_group(target.width - start, MOST_TARGETS);
+        const count terms = against.width + (solve ? start : 0), rest = terms - done;
+        const real *weights = packed + done * targets;
+        packed += (terms + (solve ? targets : 0)) * targets;
+        if (done && rest + MOST_TERMS <= MOST_LAST_TERMS) continue;
+        unfinished = solve && rest > MOST_LAST_TERMS;
         Columns group = slice(target, start, targets);
-        Columns from = solve ? slice(target, -against.width, against.width + start) : against;
-        /* A few more terms spare the last ones a turn of their own. */
-        while (solve && from.width > MOST_TERMS + MOST_TERMS / 4) {
-            subtractions[targets](&group, &(Columns){from.first, from.stride, MOST_TERMS}, packed, rows, ahead);
-            from = slice(from, MOST_TERMS, from.width - MOST_TERMS);
-            packed += MOST_TERMS * targets;
-        }
-        (solve ? substitutions : subtractions)[targets](&group, &from, packed, rows, ahead);
-        packed += (from.width + (solve ? targets : 0)) * targets;
+        Columns from = solve ? slice(target, done - against.width, unfinished ? MOST_TERMS : rest) : against;
+        (solve && !unfinished ? substitutions : subtractions)[targets](&group, &from, weights, rows, ahead);
     }
+    return unfinished;
 }
 
+/* All strips take the same terms in turn, so that those columns and their weights stay in cache. */
 void apply_update(Columns target, Columns against, const real *packed, int solve, count rows, Lookahead *ahead) {
     const count strip = target.width > MOST_TARGETS ? STRIP : rows;
-    for (; rows > 0; rows -= strip, target.first += strip, against.first += strip)
-        update_strip(target, against, packed, solve, smaller(rows, strip), ahead);
+    for (count done = 0, unfinished = rows > 0; unfinished; done += MOST_TERMS)
+        for (count row = 0; row < rows; row += strip)
+            unfinished = update_strip(from_row(target, row), from_row(against, row), packed, solve, done,
+                                      smaller(rows - row, strip), ahead);
 }
