@@ -126,10 +126,10 @@ def test_sketching_keeps_zero_and_tiny_columns_apart(comm, scale):
     assert result.dependent == ([30] if scale else [9, 30])
 
 
-@pytest.mark.parametrize("overwrite", [False, True])
-def test_a_sketch_that_misses_directions_is_undone(comm, overwrite):
+@pytest.mark.parametrize(("overwrite", "dtype"), [(False, float), (True, float), (True, complex)])
+def test_a_sketch_that_misses_directions_is_undone(comm, overwrite, dtype):
     """Heavy rows, late in the last rank's share, that the sketch adds into the same rows of its own."""
-    X = 1e-9 * G(9000 * comm.size, 64)
+    X = 1e-9 * G(9000 * comm.size, 64, dtype=dtype)
     X[-8:], X[-520:-512] = G(8, 64), G(8, 64, 1)
     result = bgs.qr(np.asfortranarray(mine(X, comm)), overwrite=overwrite)
     assert any("sketch" in reason for _, reason in result.stats.recoveries)

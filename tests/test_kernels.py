@@ -292,6 +292,24 @@ def test_columns_that_share_cache_sets_are_updated_through_the_buffer(isa, dtype
     np.testing.assert_allclose(M, products, rtol=0, atol=5 * np.finfo(dtype).eps * products.max())
 
 
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize(("rows", "n"), [(7, 2), (20_011, 24)])
+@pytest.mark.parametrize("harm", [0, 3, np.nan])
+@pytest.mark.parametrize("place", [0, 0.6, 1])
+def test_rows_that_would_make_a_column_too_long_stay_as_they_were(kernels, dtype, rows, n, harm, place):
+    X, row = np.asfortranarray(G(rows, n, dtype=dtype) / (4 * rows**0.5)), round(place * (rows - 1))
+    X[row, -1] = harm / 2 * (1j if X.dtype.kind == "c" else 1)
+    V, refused = X.copy(order="F"), np.zeros(rows, bool)
+    store, products = store_of(retyped(kernels, dtype), V), np.empty((n, n), np.result_type(dtype, float))
+    store.queue(range(n), NOTHING, np.eye(n, dtype=dtype) / 2, False, 0, 0)
+    store.try_sweep(range(n), 4.0, products, refused)
+    assert refused[row] == refused.any() == (harm != 0)
+    np.testing.assert_array_equal(V, np.where(refused[:, None], X, 2 * X))
+    if harm == 0:
+        wide = V.astype(products.dtype)
+        np.testing.assert_allclose(products, wide.conj().T @ wide, rtol=0, atol=20 * np.finfo(dtype).eps)
+
+
 @each_isa
 @pytest.mark.parametrize("dtype", [np.float32, np.complex64])
 def test_single_precision_extends_to_double(isa, dtype):

@@ -64,6 +64,23 @@ def test_factors_do_not_depend_on_the_threads(dtype, method, order):
 
 
 @pytest.mark.usefixtures("many_cores")
+def test_the_undoing_of_a_sketch_does_not_depend_on_the_threads():
+    X = 1e-9 * G(30_000, 64)
+    X[15_000:15_008], X[15_512:15_520] = G(8, 64), G(8, 64, 1)
+    work = np.empty_like(X, order="F")  # always the same, since tiles start at a cache line
+
+    def factor():
+        work[...] = X
+        result = bgs.qr(work, overwrite=True)
+        assert any("sketch" in reason for _, reason in result.stats.recoveries)
+        return result.Q.copy(), result.R
+
+    Q, R = on_each_count(factor)
+    assert loss(Q) <= limit(Q.dtype)
+    assert np.abs(X - Q @ R).max() <= 10 * limit(Q.dtype)
+
+
+@pytest.mark.usefixtures("many_cores")
 def test_sparse_products_and_solves_do_not_depend_on_the_threads():
     n, rng = 60_000, np.random.default_rng(0)
     entries = (rng.random(9 * n), rng.integers(0, n, 9 * n), np.arange(0, 9 * n + 1, 9))

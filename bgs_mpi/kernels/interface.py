@@ -50,6 +50,13 @@ class Store(Protocol):
         of unit vectors.
         """
 
+    def try_sweep(self, block: range, most_square: float, out: np.ndarray, refused: np.ndarray) -> None:
+        """The same in u, for V[:, block]ᴴ V[:, block], with queued updates that may do harm.
+
+        If they take a squared column norm beyond `most_square`, some rows may stay as they were, and are marked in
+        `refused`. Each of the few runs of rows that do change keeps to that bound.
+        """
+
     def products_with(self, left: range, W: np.ndarray, out: np.ndarray) -> None:
         """The same in u, for V[:, left]ᴴ W. V and W are in Fortran order."""
 

@@ -33,6 +33,7 @@ class NativeKernels:
         self.provide = function(library, "provide", "paa")
         self.enqueue = function(library, "enqueue", "pnrrannn", returns="n")
         self.sweep = function(library, "sweep", "prrnppn", returns="n")
+        self.try_sweep = function(library, "try_sweep", "prdpp", returns="n")
         self.load = function(library, "load_block", "pandd", returns="n")
         self.follow = function(library, "follow", "pnnn", returns="n")
         self.most_work = function(library, "most_work", "pnn", returns="n")
@@ -104,6 +105,10 @@ class NativeStore:
 
     def sweep(self, left: range, right: range, extended: int, out: np.ndarray) -> None:
         while needed := self._sweep(self._fields, left, right, extended, out, None, 0):
+            self._grow(work=needed)
+
+    def try_sweep(self, block: range, most_square: float, out: np.ndarray, refused: np.ndarray) -> None:
+        while needed := self._kernels.try_sweep(self._fields, block, most_square, out, refused):
             self._grow(work=needed)
 
     def products_with(self, left: range, W: np.ndarray, out: np.ndarray) -> None:

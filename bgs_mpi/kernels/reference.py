@@ -181,6 +181,12 @@ class ReferenceStore:
             products = np.stack([real, add(products[::2, 1::2], -products[1::2, ::2])], axis=2)
         out[: products.size] = products.ravel()
 
+    def try_sweep(self, block: range, most_square: float, out: np.ndarray, refused: np.ndarray) -> None:
+        before = self._columns(block).copy()
+        self.sweep(block, block, 0, out)
+        if not out.diagonal().real.max() <= most_square:
+            self._columns(block)[...], refused[:] = before, True
+
     def products_with(self, left: range, W: np.ndarray, out: np.ndarray) -> None:
         self.finish()
         np.ndarray((len(left), W.shape[1]), self._kernels.wide, out)[...] = self._columns(left).conj().T @ W

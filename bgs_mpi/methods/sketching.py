@@ -8,6 +8,8 @@ from bgs_mpi.panel import NOTHING, Panel, allocate
 ROWS_PER_COLUMN = 8
 NARROWEST = 64
 LONGEST_COLUMN = 2.0
+# Rows are put back this many at a time, so that there is no tall temporary.
+SLAB_ROWS = 4096
 
 
 def pays(rows: int, columns: int, ranks: int) -> bool:
@@ -16,8 +18,9 @@ def pays(rows: int, columns: int, ranks: int) -> bool:
 
 
 def headroom(rows: int, columns: int, itemsize: int) -> int:
-    """The bytes for the sketch of that many local rows, its weights, and the backup of a slab."""
-    return itemsize * (5 * rows + min(rows, 4096 + 16 * columns) * 2 * columns) if columns >= NARROWEST else 0
+    """The bytes for the sketch of that many local rows, its weights, and the putting back of a slab."""
+    held_rows = min(rows, ROWS_PER_COLUMN * columns) + 2 * min(rows, SLAB_ROWS)
+    return itemsize * (5 * rows + held_rows * columns) if columns >= NARROWEST else 0
 
 
 def sketch(V: Panel, X: range) -> Panel:
@@ -35,35 +38,34 @@ def try_to_normalize(V: Panel, X: range, T: np.ndarray, original: np.ndarray | N
     """X ← XT⁻¹, and then XᴴX, in one Allreduce, for a T that is only likely to give columns of norm about 1.
 
     Long columns would spoil X = VR for good. So if one grows too much on any rank, all put X back and return None.
-    Without an `original` to take it from, each slab of rows is backed up first, and X returns to within rounding.
+    Without an `original` to take it from, the rows that would do harm stay as they are, and the others return to
+    within rounding.
     """
     block, whole, store = V.columns(X), range(len(X)), V.kernels.store()
-    step = max(4096, 16 * len(X), 0 if original is None else len(block))
-    backup = allocate(min(step, len(block)), len(X), V.dtype) if original is None else original
-    # Off the diagonal the entries are small, and so are the errors of a plain sum over slabs.
-    total, products = np.zeros((2, *T.shape), np.result_type(V.dtype, np.float64))
-    squares, changed = np.zeros(len(X), np.longdouble), []
-    for slab in (block[start : start + step] for start in range(0, len(block), step)):
-        if original is None:
-            backup = backup if len(backup) == len(slab) else allocate(len(slab), len(X), V.dtype)
-            V.kernels.take(backup, slab)
-        store.attach(slab, T)
-        store.queue(whole, NOTHING, T, False, 0, 0)
+    products, refused = np.empty(T.shape, np.result_type(V.dtype, np.float64)), np.zeros(len(block), bool)
+    store.attach(block, T)
+    store.queue(whole, NOTHING, T, False, 0, 0)
+    if original is None:
+        store.try_sweep(whole, LONGEST_COLUMN**2, products, refused)
+    else:
         store.sweep(whole, whole, 0, products)
-        total += products
-        squares += products.diagonal().real
-        if not squares.max() <= LONGEST_COLUMN**2:
-            slab[...], squares[0] = backup, np.nan
-            break
-        changed.append(slab)
-    np.fill_diagonal(total, squares)
+    if refused.any() or not products.diagonal().real.max() <= LONGEST_COLUMN**2:
+        products[0, 0] = np.nan
     # R changes before the sum, which may be the last one in which ranks can compare it.
     earlier = V.rows_of_R(X).copy()
     V.rows_of_R(X)[...] = T @ earlier
-    gram = V.comm.sum(total).astype(V.dtype)
-    if np.isnan(gram[0, 0]):
-        V.rows_of_R(X)[...] = earlier
-        for slab in changed:
-            slab[...] = slab @ T if original is None else original
-        return None
-    return gram
+    gram = V.comm.sum(products).astype(V.dtype)
+    if not np.isnan(gram[0, 0]):
+        return gram
+    V.rows_of_R(X)[...] = earlier
+    if original is None:
+        _multiply_rows(block, ~refused, T)
+    else:
+        block[...] = original
+    return None
+
+
+def _multiply_rows(block: np.ndarray, chosen: np.ndarray, T: np.ndarray) -> None:
+    for start in range(0, len(block), SLAB_ROWS):
+        slab, rows = block[start : start + SLAB_ROWS], chosen[start : start + SLAB_ROWS]
+        slab[rows] = slab[rows] @ T

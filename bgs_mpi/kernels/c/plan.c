@@ -82,7 +82,8 @@ void pack_plan(Plan *plan, void *memory) {
 
 int is_thin(const Plan *plan) {
     const count rights = length(plan->right);
-    if (!rights || rights > THIN || plan->extended || length(plan->span) > MOST_THIN_COLUMNS) return 0;
+    if (!rights || rights > THIN || length(plan->span) > MOST_THIN_COLUMNS) return 0;
+    if (plan->extended || plan->refused) return 0;
     if (plan->updates != 1) return plan->updates == 0;
     return plan->steps->update.kind == SOLVE && length(plan->steps->update.target) <= THIN;
 }

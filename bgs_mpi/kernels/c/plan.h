@@ -17,6 +17,8 @@ typedef struct {
     count extended;    /* how many of the first right columns need the square of the precision */
     count split;       /* columns from here on lie in the annex, */
     count displacement; /* this many reals from where they would be in the panel */
+    char *refused;      /* NULL, or as for try_sweep, */
+    double most_square; /* with this bound */
 
     /* From measure_plan */
     count updates;

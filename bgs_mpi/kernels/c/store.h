@@ -66,6 +66,10 @@ EXPORT int64_t enqueue(Store *store, int64_t kind, const Range *target, const Ra
 EXPORT int64_t sweep(Store *store, const Range *left, const Range *right, int64_t extended, double *out, real *annex,
                      int64_t split);
 
+/* The same for block' * block in the working precision, but a task writes back no more rows once it has summed more
+ * than `most_square` for a column, or NaN. It sets `refused` for those. */
+EXPORT int64_t try_sweep(Store *store, const Range *block, const double *most_square, double *out, char *refused);
+
 /* Copies X into the column-major `to`, unless they are the same array. sizes[j] becomes the largest real or imaginary
  * part of column j, or NaN. */
 EXPORT void take_columns(real *to, const Array *X, int64_t parts, void *sizes);

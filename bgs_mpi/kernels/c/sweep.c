@@ -160,7 +160,7 @@ static void arrange_tiles(Sweep *sweep) {
     sweep->line_count = list_lines(plan, sweep->lines);
     sweep->pace = 1 + PACE_UNIT * sweep->line_count / larger(1, plan->operations * (TILE_ROWS / LANES));
     int repays_copy = store->rows > 4 * TILE_ROWS && plan->operations >= COPY_OPERATIONS * plan->columns_in_use;
-    sweep->in_buffer = store->parts == 2 || (repays_copy && is_crowded(plan));
+    sweep->in_buffer = store->parts == 2 || plan->refused || (repays_copy && is_crowded(plan));
     int worth_aligning =
         store->parts == 1 && store->stride * sizeof(real) % CACHE_LINE == 0 && store->rows > 4 * TILE_ROWS;
     count start = worth_aligning ? -(uintptr_t)store->panel % CACHE_LINE / sizeof(real) : 0;
@@ -213,6 +213,20 @@ EXPORT int64_t most_work(const Store *store, int64_t columns, int64_t width) {
     return lay_out_sweep(&sweep, 0) + CACHE_LINE + packed;
 }
 
+static int64_t run_sweep(Store *store, Sweep *sweep, double *out) {
+    Plan *plan = &sweep->plan;
+    count packed = measure_plan(plan);
+    uintptr_t start = (uintptr_t)store->work, end = lay_out_sweep(sweep, start + packed);
+    if (end > start + store->work_room) return end - start + CACHE_LINE;
+
+    pack_plan(plan, store->work);
+    arrange_tiles(sweep);
+    run_tasks(sweep);
+    write_product(sweep, plan->extended && !SINGLE ? 2 : 1, out);
+    store->queued = 0;
+    return 0;
+}
+
 EXPORT int64_t sweep(Store *store, const Range *left, const Range *right, int64_t extended, double *out, real *annex,
                      int64_t split) {
     if (!store->queued && !length(*right)) return 0;
@@ -221,14 +235,12 @@ EXPORT int64_t sweep(Store *store, const Range *left, const Range *right, int64_
     plan->extended = store->parts * extended;
     plan->split = annex ? store->parts * split : PTRDIFF_MAX;
     plan->displacement = ((intptr_t)annex - (intptr_t)store->panel) / (count)sizeof(real) - split * store->stride;
-    count packed = measure_plan(plan);
-    uintptr_t start = (uintptr_t)store->work, end = lay_out_sweep(&sweep, start + packed);
-    if (end > start + store->work_room) return end - start + CACHE_LINE;
+    return run_sweep(store, &sweep, out);
+}
 
-    pack_plan(plan, store->work);
-    arrange_tiles(&sweep);
-    run_tasks(&sweep);
-    write_product(&sweep, extended && !SINGLE ? 2 : 1, out);
-    store->queued = 0;
-    return 0;
+EXPORT int64_t try_sweep(Store *store, const Range *block, const double *most_square, double *out, char *refused) {
+    const Range columns = in_reals(store, *block);
+    Sweep sweep = {.plan = {*store, columns, columns, .split = PTRDIFF_MAX, .refused = refused}};
+    sweep.plan.most_square = *most_square;
+    return run_sweep(store, &sweep, out);
 }

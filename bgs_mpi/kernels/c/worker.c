@@ -93,6 +93,16 @@ INLINE void transfer(const Worker *worker, Range rows, count at, const int back)
     }
 }
 
+static int has_grown_too_long(const Worker *worker) {
+    const Plan *plan = worker->plan;
+    for (count j = 0; j < length(plan->right); j += plan->store.parts) {
+        double square = 0;
+        for (count k = j; k < j + plan->store.parts; k++) square += *totals_at(worker->totals, k, k).hi;
+        if (!(square <= plan->most_square)) return 1;
+    }
+    return 0;
+}
+
 void run_in_buffer(Worker *worker, Range first, Range second) {
     count used = length(first) + length(second), rows = round_up(used, ROW_STEP);
     for (count j = 0; used < rows && j < worker->buffer.width; j++)
@@ -100,6 +110,12 @@ void run_in_buffer(Worker *worker, Range first, Range second) {
     transfer(worker, first, 0, 0);
     transfer(worker, second, length(first), 0);
     if (rows) run_tile(worker, worker->buffer, rows);
+    char *refused = worker->plan->refused;
+    if (refused && has_grown_too_long(worker)) {
+        memset(refused + first.start, 1, length(first));
+        memset(refused + second.start, 1, length(second));
+        return;
+    }
     transfer(worker, first, 0, 1);
     transfer(worker, second, length(first), 1);
 }
