@@ -8,11 +8,34 @@
 
 enum { PLAIN, CONJUGATE };
 
+enum { RUN = 32 };
+#define FOR_RUN(k) _Pragma("GCC unroll 1") for (int k = 0; k < RUN; k++)
+
+/* dd_less_product for a run of numbers, in three stages. As one, its chain of operations is too long for a processor
+ * to overlap with the next. */
+INLINE void subtract_from_run(dd *restrict row, dd weight, const dd *restrict other) {
+    double high[RUN], middle[RUN], low[RUN];
+    FOR_RUN(k) {
+        dd product = dd_multiply(weight, other[k]);
+        high[k] = -product.hi, low[k] = -product.lo;
+    }
+    FOR_RUN(k) {
+        dd highs = two_sum(row[k].hi, high[k]), lows = two_sum(row[k].lo, low[k]);
+        high[k] = highs.hi, middle[k] = highs.lo + lows.hi, low[k] = lows.lo;
+    }
+    FOR_RUN(k) {
+        dd sum = quick_two_sum(high[k], middle[k]);
+        row[k] = quick_two_sum(sum.hi, sum.lo + low[k]);
+    }
+}
+
 /* row -= weight * other, for that many entries */
 INLINE void subtract_multiple(dd *restrict row, const dd *weight, int conjugate, const dd *restrict other,
                               int64_t entries, int64_t parts) {
     dd a = weight[0], b = conjugate ? dd_negate(weight[parts - 1]) : weight[parts - 1];
-    for (int64_t j = 0; j < entries * parts; j++) row[j] = dd_less_product(row[j], a, other[j]);
+    const int64_t in_runs = entries * parts / RUN * RUN;
+    for (int64_t j = 0; j < in_runs; j += RUN) subtract_from_run(row + j, a, other + j);
+    for (int64_t j = in_runs; j < entries * parts; j++) row[j] = dd_less_product(row[j], a, other[j]);
     for (int64_t j = 0; parts == 2 && j < 2 * entries; j += 2) {
         row[j] = dd_less_product(row[j], dd_negate(b), other[j + 1]);
         row[j + 1] = dd_less_product(row[j + 1], b, other[j]);
