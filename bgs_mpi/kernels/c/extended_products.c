@@ -7,7 +7,10 @@
 #include "full_blocks.h"
 #include "tile.h"
 
-enum { MOST_LEFT = REGISTERS == 32 ? 3 : SINGLE ? 2 : 1, MOST_RIGHT = 4 };
+enum { MOST_LEFT = 3, MOST_RIGHT = 4 };
+
+/* How many pairs of columns have room for their sums in registers. A lone sum would only wait for itself. */
+enum { MOST_PAIRS = REGISTERS == 32 ? 12 : SINGLE ? 8 : 4 };
 
 /* A power of two above the square root of x, with room to spare for a "unit" vector that is a little longer. */
 INLINE double root_bound(double x) {
@@ -106,7 +109,7 @@ INLINE void product_row(const int lefts, Columns left, Columns right, count rows
     for (count j = 0, rights; j < right.width; j += rights) {
         rights = next_group(right.width - j, MOST_RIGHT);
         UNROLLED for (int size = 1; size <= MOST_RIGHT; size++)
-            if (size == rights)
+            if (size == rights && lefts * size <= MOST_PAIRS)
                 product_block(lefts, size, left, slice(right, j, size), rows, left_bounds, right_bounds + j,
                               totals_at(totals, 0, j), ahead);
     }
@@ -115,8 +118,10 @@ INLINE void product_row(const int lefts, Columns left, Columns right, count rows
 void add_extended_products(Columns left, Columns right, count rows, const double *left_bounds,
                            const double *right_bounds, Totals totals, Lookahead *ahead) {
     static const double ones[] = {1, 1, 1};
+    if (right.width == 0) return;
+    const count most = smaller(MOST_LEFT, MOST_PAIRS / smaller(right.width, MOST_RIGHT));
     for (count i = 0, lefts; i < left.width; i += lefts) {
-        lefts = next_group(left.width - i, MOST_LEFT);
+        lefts = most == MOST_LEFT ? next_group(left.width - i, MOST_LEFT) : smaller(left.width - i, most);
         UNROLLED for (int size = 1; size <= MOST_LEFT; size++)
             if (size == lefts)
                 product_row(size, slice(left, i, size), right, rows, left_bounds ? left_bounds + i : ones, right_bounds,
