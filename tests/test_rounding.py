@@ -117,7 +117,13 @@ ANOTHER_BLAS = """import ctypes, shutil, scipy.linalg, threadpoolctl
     ("on_rank_1", "outcome"),
     [
         ("os.environ['OPENBLAS_CORETYPE'] = 'Nehalem'", "set OPENBLAS_CORETYPE"),
-        ("os.environ['NPY_DISABLE_CPU_FEATURES'] = 'X86_V3 AVX2 FMA3 AVX512F'", "set NPY_DISABLE_CPU_FEATURES"),
+        pytest.param(
+            "os.environ['NPY_DISABLE_CPU_FEATURES'] = 'X86_V3 AVX2 FMA3 AVX512F'",
+            "set NPY_DISABLE_CPU_FEATURES",
+            marks=pytest.mark.skipif(
+                np.lib.NumpyVersion(np.__version__) < "1.25.0", reason="this NumPy may round alike without AVX2"
+            ),
+        ),
         (ANOTHER_BLAS, "right"),
     ],
     ids=["blas", "numpy", "an unused blas and other kernels"],

@@ -32,14 +32,13 @@ def test_a_push_makes_a_few_dozen_calls_and_no_array(comm, dtype, method):
     assert len(files) <= 36
     assert [name for name in files if "bgs_mpi" not in name] == []
 
-    peaks = []
-    for _ in range(3):  # Python 3.10 allocates a cache for a function at its 1024th call
-        basis, block = warm_basis(comm, dtype, method, 8)
-        tracemalloc.start()
-        basis.push(block)
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-    assert min(peaks) < 88 * 8 * 4  # the smallest matrix of a step; what remains is the objects of Python
+    basis, block = warm_basis(comm, dtype, method, 8)
+    tracemalloc.start()
+    basis.push(block)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    # The smallest real matrix of a step. What remains is objects of Python and NumPy, whatever the sizes.
+    assert peak < 88 * 8 * np.finfo(dtype).dtype.itemsize
 
 
 def messages_of(run, monkeypatch):
