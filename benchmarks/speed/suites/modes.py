@@ -91,17 +91,18 @@ def against_pymor() -> None:
         return bgs.loss_of_orthogonality(Q, product=B)
 
     ours = kept.contender("qr", lambda: bgs.qr(X, product=B).Q, loss)
-    race([ours], 2)
+    cholesky, plain = (
+        kept.contender(f"pyMOR's {f.__name__}", lambda f=f: f(A, product, return_R=True)[0].to_numpy(), loss)
+        for f in (shifted_chol_qr, gram_schmidt)
+    )
+    race([ours, cholesky], 4)
+    if wanted(plain.name):  # so slow that it runs once
+        plain.times, plain.lost = [plain.time(latency=0)], plain.error()
     rows = [["qr", milliseconds(ours), "1", f"{ours.lost:.0e}"]]
-    for function, aim in ((shifted_chol_qr, 3), (gram_schmidt, 25)):
-        if wanted(name := f"pyMOR's {function.__name__}"):
-            peer = kept.contender(name, lambda f=function: f(A, product, return_R=True)[0].to_numpy(), loss)
-            if function is gram_schmidt:  # so slow that it runs once
-                peer.times, peer.lost = [peer.time(latency=0)], peer.error()
-            else:
-                race([ours, peer], 0)
-            target(f"{shape(ROWS, COLUMNS)}, mass matrix: {name} / qr", peer.median / ours.median, aim)
-            rows.append([name, milliseconds(peer), ratio(peer, ours), f"{peer.lost:.0e}"])
+    for peer, aim in ((cholesky, 3), (plain, 25)):
+        if peer.times:
+            target(f"{shape(ROWS, COLUMNS)}, mass matrix: {peer.name} / qr", peer.median / ours.median, aim)
+            rows.append([peer.name, milliseconds(peer), ratio(peer, ours), f"{peer.lost:.0e}"])
     table("pymor", ["in a mass matrix", "ms", "over ours", "loss"], rows)
 
 
