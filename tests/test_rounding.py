@@ -121,7 +121,8 @@ ANOTHER_BLAS = """import ctypes, shutil, scipy.linalg, threadpoolctl
             "os.environ['NPY_DISABLE_CPU_FEATURES'] = 'X86_V3 AVX2 FMA3 AVX512F'",
             "set NPY_DISABLE_CPU_FEATURES",
             marks=pytest.mark.skipif(
-                np.lib.NumpyVersion(np.__version__) < "1.25.0", reason="this NumPy may round alike without AVX2"
+                np.lib.NumpyVersion(np.__version__) < "1.25.0" and "avx512" not in runnable_instruction_sets(),
+                reason="this NumPy rounds alike with and without AVX2",
             ),
         ),
         (ANOTHER_BLAS, "right"),

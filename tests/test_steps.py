@@ -37,8 +37,7 @@ def test_a_push_makes_a_few_dozen_calls_and_no_array(comm, dtype, method):
     basis.push(block)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    # The smallest real matrix of a step. What remains is objects of Python and NumPy, whatever the sizes.
-    assert peak < 88 * 8 * np.finfo(dtype).dtype.itemsize
+    assert peak < 88 * 8 * 4  # the smallest matrix of a step; what remains is the objects of Python
 
 
 def messages_of(run, monkeypatch):

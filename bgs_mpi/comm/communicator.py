@@ -127,7 +127,7 @@ class Communicator:
         totals = message[:ahead:limbs]
         totals[...] = rider.header
         self._sum(message, adder)
-        if totals.tobytes() != rider.usual_totals:
+        if totals.data.tobytes() != rider.usual_totals:  # older NumPy would allocate an iterator for the stride
             rider.settle(totals)
         if length > room:
             rider.outgrown = True
