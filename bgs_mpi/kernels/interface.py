@@ -12,7 +12,7 @@ class Store(Protocol):
     """Works on the local rows V of a tall matrix, and on its coordinates R. It holds the updates that are still due."""
 
     def attach(self, V: np.ndarray, R: np.ndarray) -> None:
-        """V is in Fortran order, or a run of rows of such. R is in C order."""
+        """V is in Fortran order, and R in C order."""
 
     def reserve(self, columns: int, width: int) -> int:
         """Prepare for sweeps over that many columns, with updates and products of that width.

@@ -131,7 +131,7 @@ INLINE int update_strip(Columns target, Columns against, const real *packed, int
         const count terms = against.width + (solve ? start : 0), rest = terms - done;
         const real *weights = packed + done * targets;
         packed += (terms + (solve ? targets : 0)) * targets;
-        if (done && rest + MOST_TERMS <= MOST_LAST_TERMS) continue;
+        if (done && rest + MOST_TERMS <= MOST_LAST_TERMS) continue; /* an earlier turn was its last */
         unfinished = solve && rest > MOST_LAST_TERMS;
         Columns group = slice(target, start, targets);
         Columns from = solve ? slice(target, done - against.width, unfinished ? MOST_TERMS : rest) : against;
