@@ -74,7 +74,7 @@ class Span(NamedTuple):
     def reduce(self, E: np.ndarray, thresholds: np.ndarray) -> tuple["Span", list[int]]:
         """The same, and overwrite the columns with their coordinates in the new span. Pivots are real."""
         rank, groups, dependent = self.rank, list(self.groups), []
-        (larfg,) = get_lapack_funcs(("larfg",), dtype=E.dtype)
+        (geqrf,) = get_lapack_funcs(("geqrf",), dtype=E.dtype)
         for first in range(0, E.shape[1], GROUP):
             block, applied = E[:, first : first + GROUP], len(groups) - 1
             for group in groups[:applied]:
@@ -84,7 +84,9 @@ class Span(NamedTuple):
                     group.apply_adjoint(column)
                 remainder, pivot = column[rank:], 0
                 if len(nonzero := remainder.nonzero()[0]):
-                    pivot, tail, tau = larfg(nonzero[-1] + 1, remainder[0], remainder[1 : nonzero[-1] + 1])
+                    # larfg would take the tail on its own, and SciPy refuses an empty one.
+                    reflection, (tau,), _, _ = geqrf(remainder[: nonzero[-1] + 1, None])
+                    pivot, tail = reflection.item(0), reflection[1:, 0]
                     remainder[:] = 0
                 if abs(pivot) <= thresholds[j]:
                     dependent.append(j)
