@@ -3,6 +3,7 @@
 import argparse
 import math
 import os
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -72,8 +73,23 @@ def add_common_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--decimal", choices=("point", "comma"), help="the decimal mark of text tables, where it is ambiguous"
     )
+    parser.add_argument(
+        "--header",
+        type=header_lines,
+        default=(None, None),
+        metavar="N",
+        help="N lines precede the data of text tables. N,M gives M for a second file; either may be left out",
+    )
     add_json_option(parser)
     add_progress_option(parser)
+
+
+def header_lines(text: str) -> tuple[int | None, int | None]:
+    """For the matrix, and for the right-hand side or the product."""
+    if not re.fullmatch(r"(?=.*[0-9])[0-9]{0,18}(,[0-9]{0,18})?", text):
+        raise argparse.ArgumentTypeError(f"expected a number of lines, or two such as 1,0 for two files, not {text!r}")
+    counts = [int(count) if count else None for count in text.split(",")]
+    return counts[0], counts[-1]
 
 
 def positive_integer(text: str) -> int:

@@ -45,7 +45,14 @@ def run(args: argparse.Namespace, comm: Communicator) -> int:
     outputs = Outputs([args.q, args.r], comm, input_paths(args.files), by_rows=[args.q])
     with outputs, progress_bar(args, comm, "qr", "columns") as show:
         reading = functools.partial(show, 0, None)
-        file = MatrixFile(args.files, comm, decimal=args.decimal, snapshot_axis=args.snapshot_axis, progress=reading)
+        file = MatrixFile(
+            args.files,
+            comm,
+            decimal=args.decimal,
+            header=args.header[0],
+            snapshot_axis=args.snapshot_axis,
+            progress=reading,
+        )
         m, n = file.shape
         if m < n:
             advice = ". If its rows are the snapshots, give --snapshot-axis 0" * (args.snapshot_axis is None)

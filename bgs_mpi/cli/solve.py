@@ -107,11 +107,13 @@ def run(args: argparse.Namespace, comm: Communicator) -> int:
 
     outputs = Outputs([args.x, args.plot], comm, input_paths([args.matrix, args.rhs]), by_rows=[args.x])
     with outputs, progress_bar(args, comm, "solve", "iterations") as show:
-        matrix = MatrixFile(args.matrix, comm, decimal=args.decimal, progress=functools.partial(show, 0, None))
+        matrix = MatrixFile(
+            args.matrix, comm, decimal=args.decimal, header=args.header[0], progress=functools.partial(show, 0, None)
+        )
         m, n = matrix.shape
         if m != n:
             raise InputError(f"{matrix.label} is {m} x {n}, and solve needs a square matrix. For a tall one, use lstsq")
-        rhs = None if args.rhs is None else MatrixFile.right_hand_sides(args.rhs, matrix)
+        rhs = None if args.rhs is None else MatrixFile.right_hand_sides(args.rhs, matrix, args.header[1])
         count = 1 if rhs is None else rhs.shape[1]
         # A longer cycle gets its memory as it goes, and may well converge before it is all needed.
         basis = min(n, (min(args.restart, DEFAULT_RESTART) + 1) * (count if args.step == 1 else 1))

@@ -67,7 +67,14 @@ def run(args: argparse.Namespace, comm: Communicator) -> int:
     outputs = Outputs([args.u, args.s, args.vh, args.mean, args.plot], comm, inputs, by_rows=[args.u, args.mean])
     with outputs, progress_bar(args, comm, "svd", "snapshots") as show:
         reading = functools.partial(show, 0, None)
-        file = MatrixFile(args.files, comm, decimal=args.decimal, snapshot_axis=args.snapshot_axis, progress=reading)
+        file = MatrixFile(
+            args.files,
+            comm,
+            decimal=args.decimal,
+            header=args.header[0],
+            snapshot_axis=args.snapshot_axis,
+            progress=reading,
+        )
         n = file.shape[1]
         product, product_notes = _product(args, file) if args.product else (None, [])
         is_complex = product is not None and product.dtype.kind == "c"
@@ -106,14 +113,14 @@ def run(args: argparse.Namespace, comm: Communicator) -> int:
 def _product(args: argparse.Namespace, snapshots: MatrixFile) -> tuple[Any, list[str]]:
     """This rank's rows of B or its weights, and the reader's notes."""
     m = snapshots.shape[0]
-    file = MatrixFile(args.product, snapshots.comm, decimal=args.decimal)
+    file = MatrixFile(args.product, snapshots.comm, decimal=args.decimal, header=args.header[1])
     if file.shape not in ((m, m), (m, 1), (1, m)):
         raise InputError(
             f"{file.label} is {file.shape[0]} x {file.shape[1]}, but snapshots of {m} entries need "
             f"a {m} x {m} matrix or {m} weights for --product"
         )
     if file.shape[0] != m:
-        file = MatrixFile.right_hand_sides(args.product, snapshots)
+        file = MatrixFile.right_hand_sides(args.product, snapshots, args.header[1])
     return file.read_dense()[:, 0] if file.shape[1] == 1 else file.read(), file.notes()
 
 

@@ -90,4 +90,7 @@ def open_file(source: Source) -> Stored | Series:
         raise InputError("no file matches this pattern" if is_pattern(str(source.path)) else "no such file")
     if not source.path.is_file():
         raise InputError("it is a folder, pipe or device. Every rank opens the input, so it must be a regular file")
-    return _reader(source)(source)
+    reader = _reader(source)
+    if source.header is not None and reader is not open_table:
+        source.doubt("it is not a text table, so the number of header lines was ignored")
+    return reader(source)

@@ -53,6 +53,7 @@ class MatrixFile:
         comm: Communicator,
         *,
         decimal: str | None = None,
+        header: int | None = None,
         snapshot_axis: int | None = None,
         progress: Callable[[str], None] = lambda remark: None,
         role: str = MATRIX,
@@ -63,7 +64,8 @@ class MatrixFile:
         self.allowance = Allowance.of_this_rank(comm)
         files = on_rank_zero(comm, lambda: _snapshot_files(arguments))
         self._sources = [
-            Source(path, name, self.allowance, decimal, role) for path, name in files or [split_name(arguments[0])]
+            Source(path, name, self.allowance, decimal, role, header=header)
+            for path, name in files or [split_name(arguments[0])]
         ]
         self.path = self._sources[0].path
         self.label = f"{self.path} to {self._sources[-1].path}" if len(files) > 1 else str(self.path)
@@ -114,10 +116,12 @@ class MatrixFile:
             self._notes.append(f"each snapshot of {describe(snapshot)} is one column, its last index running fastest")
 
     @classmethod
-    def right_hand_sides(cls, argument: str, matrix: "MatrixFile") -> "MatrixFile":
+    def right_hand_sides(cls, argument: str, matrix: "MatrixFile", header: int | None = None) -> "MatrixFile":
         """Open B for A x = B. One row of the right length is taken as a column."""
         m, decimal = matrix.shape[0], matrix._sources[0].decimal
-        file = cls(argument, matrix.comm, decimal=decimal, progress=matrix._progress, role=RIGHT_HAND_SIDE)
+        file = cls(
+            argument, matrix.comm, decimal=decimal, header=header, progress=matrix._progress, role=RIGHT_HAND_SIDE
+        )
         if file.shape == (1, m) and m > 1 and isinstance(file._content, Stored):
             file._axis, file.shape = 0, (m, 1)
             file._sources[0].notes.append("read its one row as a column")

@@ -26,6 +26,7 @@ def read(
     *,
     snapshot_axis: int | None = None,
     decimal: str | None = None,
+    header: int | None = None,
     comm: Any = None,
 ) -> Any:
     """Read this rank's rows of a matrix, as the `bgs-mpi` command does. Collective.
@@ -39,6 +40,8 @@ def read(
         The axis of each array that counts snapshots. The others are flattened, the last running fastest.
     decimal : {"point", "comma"}, optional
         The decimal mark of a text table, where the file leaves it open.
+    header : int, optional
+        How many lines precede the data of a text table, empty lines and comments included. By default it is found.
     comm : mpi4py communicator, optional
         COMM_WORLD by default.
 
@@ -67,10 +70,13 @@ def read(
                 raise InputError(f"snapshot_axis must be an integer, not {snapshot_axis!r}")
             if not isinstance(decimal, str | None) or decimal not in (None, *MARKS):
                 raise InputError(f"decimal must be 'point' or 'comma', not {decimal!r}")
+            if isinstance(header, bool) or not isinstance(header, Integral | None) or int(header or 0) < 0:
+                raise InputError(f"header must be the number of lines above the data, not {header!r}")
             # As text, since np.int64(1) on one rank and 1 on another are the same.
-            agreement.facts |= {"the path": names, "snapshot_axis": str(snapshot_axis), "decimal": str(decimal)}
+            agreement.facts |= {"the path": names, "snapshot_axis": str(snapshot_axis)}
+            agreement.facts |= {"decimal": str(decimal), "header": str(header)}
         agreement.reach()
-        file = MatrixFile(names, agreement.comm, decimal=decimal, snapshot_axis=snapshot_axis)
+        file = MatrixFile(names, agreement.comm, decimal=decimal, header=header, snapshot_axis=snapshot_axis)
         rows = file.read()
     for note in file.notes():
         # On every rank, so that a filter which makes it an error stops them all.

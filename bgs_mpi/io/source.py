@@ -93,6 +93,8 @@ class Source:
     """Slow readers tell it how much of the file they have read."""
     notes: list[str] = field(default_factory=list)
     """What the reader skipped or decided, for the user to see."""
+    header: int | None = None
+    """How many lines precede the data of a text table, if the user gave it."""
 
     def doubt(self, note: str) -> None:
         self.notes.append(Doubt(note))
