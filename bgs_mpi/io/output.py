@@ -1,21 +1,32 @@
-"""Result files: checked before the work starts, and put in place only when all of them are whole."""
+"""Result files: checked before the work starts, and put in place only when all of them are whole.
+
+An NFS client writes back whole pages, so two clients that write neighbouring rows can overwrite each other's. A rank
+therefore writes to a file only if it shares rank 0's cache of it, and otherwise sends its pieces to rank 0.
+"""
 
 import contextlib
+import io
 import os
 import secrets
 import shutil
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import BinaryIO
+from typing import TypeVar
 
 import numpy as np
 
 from bgs_mpi.comm import Communicator
+from bgs_mpi.comm.funnel import funnel
 from bgs_mpi.errors import InputError
+from bgs_mpi.io import file_systems
 from bgs_mpi.io.csv_result import write_csv
 from bgs_mpi.io.memory import chunks, in_units
 from bgs_mpi.io.together import on_every_rank, on_rank_zero
+
+T = TypeVar("T")
+Piece = tuple[int, np.ndarray]
+"""A contiguous array of a few megabytes at most, after its place in a file."""
 
 _unfinished: set[Path] = set()
 _renaming = threading.Lock()
@@ -61,10 +72,28 @@ def _same_file(one: Path, other: Path) -> bool:
     return os.path.realpath(one) == os.path.realpath(other)
 
 
+def _temporary_name(path: Path, folder: Path) -> Path:
+    # The suffix stays last, because writers such as Matplotlib choose the format by it.
+    return folder / f".{path.stem[:50]}.{secrets.token_hex(4)}.partial{path.suffix}"
+
+
+def _inherit_permissions(temporary: Path, earlier: Path) -> None:
+    with contextlib.suppress(OSError):  # only a member may give a file to a group
+        os.chown(temporary, -1, earlier.stat().st_gid)
+    shutil.copymode(earlier, temporary)
+
+
+def row_pieces(local: np.ndarray, first_row: int) -> Iterator[Piece]:
+    """Runs of this rank's rows in C order, each after the number of its first row among all."""
+    for rows in chunks(len(local), local[:1].nbytes):
+        yield first_row + rows.start, np.ascontiguousarray(local[rows])
+
+
 class Outputs:
     """A context in which to write `paths` (None is passed over). Leaving it without an error renames them all.
 
-    `by_rows` are those of them that every rank will write to. Its methods are collective.
+    `by_rows` are those of them that write_pieces will write, whose folder every rank must see. Its methods are
+    collective.
     """
 
     def __init__(
@@ -100,8 +129,7 @@ class Outputs:
                 raise InputError(f"cannot write {path}: it is a folder or a device, not a regular file")
             if path.exists() and not os.access(path, os.W_OK):
                 raise InputError(f"cannot write {path}: it is read-only")
-            # The suffix stays last, because writers such as Matplotlib choose the format by it.
-            temporary = folder / f".{path.stem[:50]}.{secrets.token_hex(4)}.partial{path.suffix}"
+            temporary = _temporary_name(path, folder)
             with _writing(path):
                 temporary.touch(exist_ok=False)
                 temporary.unlink()
@@ -112,18 +140,23 @@ class Outputs:
         try:
             _unfinished.add(self.temporaries[path])
             on_rank_zero(self.comm, lambda: self._create(path))
-            on_every_rank(self.comm, lambda: self._open_shared(path).close())
+            on_every_rank(self.comm, lambda: self._cache_of(path))
         finally:
             _discard([self.temporaries[path]])
-        # No rank may still be removing the trial file when rank 0 makes the real one.
-        self.comm.allgather(None)
+        # Other nodes may remember the trial file, or its absence, so the real one gets another name.
+        self.temporaries[path] = self.comm.broadcast(_temporary_name(path, self.temporaries[path].parent))
 
-    def _open_shared(self, path: Path) -> BinaryIO:
+    def _cache_of(self, path: Path) -> str:
+        """Through which cache this rank sees the temporary file."""
+        temporary = self.temporaries[path]
         with _writing(path):
+            if not temporary.exists():
+                file_systems.refresh(temporary)
             try:
-                return self.temporaries[path].open("r+b")
+                with temporary.open("rb") as file:
+                    return file_systems.cache_of(os.fstat(file.fileno()).st_dev)
             except FileNotFoundError:
-                advice = "Every rank writes its own rows, so choose a file system that all nodes share"
+                advice = "Every rank reads its own rows back, so choose a file system that all nodes share"
                 raise InputError(f"cannot write {path}: not every rank sees its folder. {advice}") from None
 
     def _create(self, path: Path) -> Path:
@@ -140,38 +173,55 @@ class Outputs:
         try:
             if failure is None:
                 on_every_rank(self.comm, _wait_if_job_is_ending)
-                on_rank_zero(self.comm, self._rename)
+                results = on_rank_zero(self.comm, self._rename)
+                for result in results if self.comm.rank > 0 else ():
+                    file_systems.refresh(result)
         finally:
             _discard(self.temporaries.values())
 
-    def _rename(self) -> None:
+    def _rename(self) -> list[Path]:
+        results = {path: path.resolve() for path in self.written}
         with _renaming:
-            for path in self.written:
+            for path, result in results.items():
                 with _writing(path):
-                    if path.exists():
-                        shutil.copymode(path, self.temporaries[path])
-                    self.temporaries[path].replace(path.resolve())
+                    if result.exists():
+                        _inherit_permissions(self.temporaries[path], result)
+                    self.temporaries[path].replace(result)
+        for folder in {result.parent for result in results.values()}:
+            try:
+                file_systems.sync_folder(folder)
+            except OSError as error:
+                raise InputError(f"the results are in {folder}, but it cannot be synced: {error.strerror}") from None
+        return list(results.values())
 
     def require_space(self, path: Path, nbytes: int) -> None:
         """Refuse now a result that the disk has no room for."""
 
         def check() -> None:
-            free = shutil.disk_usage(self.temporaries[path].parent).free
-            if nbytes > free:
+            size, _, free = shutil.disk_usage(self.temporaries[path].parent)
+            if size and nbytes > free:  # a file system that does not know its size reports zeros
                 raise InputError(f"cannot write {path}: it takes {in_units(nbytes)}, and {in_units(free)} are free")
 
         on_rank_zero(self.comm, check)
 
     def write(self, path: Path, writer: Callable[[Path], object]) -> None:
         """Have rank 0 call writer(temporary), where the temporary name ends like `path`."""
+        on_rank_zero(self.comm, lambda: self._write_alone(path, writer))
+        self.written.append(path)
 
-        def write_and_sync() -> None:
-            with _writing(path):
-                writer(self._create(path))
-                with self.temporaries[path].open("r+b") as file:
-                    os.fsync(file.fileno())
+    def _write_alone(self, path: Path, writer: Callable[[Path], object]) -> None:
+        with _writing(path):
+            writer(self._create(path))
+            with self.temporaries[path].open("r+b") as file:
+                os.fsync(file.fileno())
 
-        on_rank_zero(self.comm, write_and_sync)
+    def write_gathered(self, path: Path, pieces: Iterable[T], writer: Callable[[Path, Iterator[T]], object]) -> None:
+        """Have rank 0 call writer(temporary, arriving), where `arriving` yields every rank's pieces in their order."""
+
+        def consume(arriving: Iterator[T]) -> None:
+            self._write_alone(path, lambda temporary: writer(temporary, arriving))
+
+        on_every_rank(self.comm, lambda: funnel(self.comm, pieces, consume))
         self.written.append(path)
 
     def write_array(
@@ -181,40 +231,51 @@ class Outputs:
 
         def save(temporary: Path) -> None:
             if path.suffix.lower() == ".csv":
-                write_csv(temporary, array, columns, rows)
+                write_csv(temporary, [array], columns, rows)
             else:
                 with temporary.open("wb") as file:
                     np.save(file, np.ascontiguousarray(array))
 
         self.write(path, save)
 
-    def write_shared(self, path: Path, head: Callable[[BinaryIO], object], body: Callable[[BinaryIO], object]) -> None:
-        """Have rank 0 write the head of a file. Then every rank gets it open at the end of that, and adds its part."""
+    def write_pieces(self, path: Path, head: Callable[[], bytes], pieces: Iterable[Piece]) -> None:
+        """Write what head() gives on rank 0, and then every rank's pieces, whose places count bytes from its end."""
+        comm = self.comm
 
         def write_head() -> int:
-            with _writing(path), self._create(path).open("wb") as file:
-                head(file)
-                return file.tell()
+            with _writing(path):
+                return self._create(path).write_bytes(head())
 
-        def write_part() -> None:
-            with _writing(path), self._open_shared(path) as file:
-                file.seek(start)
-                body(file)
-                file.flush()
-                os.fsync(file.fileno())
+        def put(pieces: Iterable[Piece], sync: bool = False) -> None:
+            with _writing(path), self.temporaries[path].open("r+b") as file:
+                for place, piece in pieces:
+                    file.seek(start + place)
+                    file.write(piece.data)
+                if sync:
+                    file.flush()
+                    os.fsync(file.fileno())
 
-        start = on_rank_zero(self.comm, write_head)
-        on_every_rank(self.comm, write_part)
+        start = on_rank_zero(comm, write_head)
+        caches = comm.allgather(on_every_rank(comm, lambda: self._cache_of(path))) if comm.size > 1 else [""]
+        sends = caches[comm.rank] != caches[0]
+        if len(set(caches)) > 1:
+            on_every_rank(comm, lambda: funnel(comm, pieces if sends else (), put))
+        on_every_rank(comm, lambda: None if sends else put(pieces, sync=True))
         self.written.append(path)
 
     def write_rows(self, path: Path, local: np.ndarray) -> None:
-        """Save a row-distributed array as .npy. Each rank writes its own rows at their place in the file."""
-        counts = self.comm.allgather(len(local))
-        row_bytes = local.itemsize * int(np.prod(local.shape[1:]))
-        header = {"descr": local.dtype.str, "fortran_order": False, "shape": (sum(counts), *local.shape[1:])}
+        """Save a row-distributed array as .npy, or as .csv if the name says so."""
+        starts = self.comm.starts(len(local)).tolist()
+        pieces = row_pieces(local, starts[self.comm.rank])
+        if path.suffix.lower() == ".csv":
+            self.write_gathered(
+                path, pieces, lambda temporary, arriving: write_csv(temporary, (rows for _, rows in arriving))
+            )
+            return
 
-        def write_own_rows(file: BinaryIO) -> None:
-            file.seek(sum(counts[: self.comm.rank]) * row_bytes, os.SEEK_CUR)
-            file.writelines(np.ascontiguousarray(local[chunk]).data for chunk in chunks(len(local), row_bytes))
+        def head() -> bytes:
+            fields = {"descr": local.dtype.str, "fortran_order": False, "shape": (starts[-1], *local.shape[1:])}
+            np.lib.format.write_array_header_1_0(header := io.BytesIO(), fields)
+            return header.getvalue()
 
-        self.write_shared(path, lambda file: np.lib.format.write_array_header_1_0(file, header), write_own_rows)
+        self.write_pieces(path, head, ((row * local[:1].nbytes, rows) for row, rows in pieces))

@@ -93,7 +93,7 @@ def write(path: PathName, rows: Any, *, comm: Any = None) -> None:
     Parameters
     ----------
     path : str or path
-        Ends in `.npy`, which each rank writes its own rows of, or in `.csv`, for an array that fits on every rank.
+        Ends in `.npy` or `.csv`.
     rows : array_like
         This rank's rows, of a vector or a matrix. For a result that all ranks hold, such as R, give it on rank 0
         and `R[:0]` on the others.
@@ -126,7 +126,4 @@ def write(path: PathName, rows: Any, *, comm: Any = None) -> None:
             local = local.astype(dtype, copy=False) if len(local) else np.empty(local.shape, dtype)
         agreement.reach()
         with Outputs([target], communicator) as outputs:
-            if target.suffix.lower() == ".csv":
-                outputs.write_array(target, np.concatenate(communicator.allgather(local)))
-            else:
-                outputs.write_rows(target, local)
+            outputs.write_rows(target, local)

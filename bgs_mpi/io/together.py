@@ -10,7 +10,7 @@ T = TypeVar("T")
 
 
 def on_every_rank(comm: Communicator, action: Callable[[], T]) -> T:
-    """Run `action`, which must not communicate, and return this rank's result. Collective."""
+    """Run `action`, which must leave no rank waiting if it fails, and return this rank's result. Collective."""
     result, failure = None, None
     try:
         result = action()

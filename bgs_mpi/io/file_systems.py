@@ -1,0 +1,66 @@
+"""What several nodes may assume of a file system that they share."""
+
+import contextlib
+import errno
+import functools
+import os
+import socket
+import uuid
+from pathlib import Path
+
+MOUNTS, BOOT_ID = Path("/proc/self/mountinfo"), Path("/proc/sys/kernel/random/boot_id")
+COHERENT = ("lustre", "gpfs")
+"""These lock a range of a file before a node caches it, so their nodes behave as if they had one cache."""
+
+
+def cache_of(device: int) -> str:
+    """A name that two ranks have in common only if their writes to one file on that device cannot undo each other.
+
+    The device tells apart two mounts of one NFS export on one node, which can have a cache each.
+    """
+    kind = _kind_of(device)
+    return kind if kind in COHERENT else f"{socket.gethostname()} {_boot_id()} {device}"
+
+
+def _kind_of(device: int) -> str:
+    number = f"{os.major(device)}:{os.minor(device)}"
+    with contextlib.suppress(OSError):
+        # The fields are: id parent major:minor ... - kind source options
+        for mount in MOUNTS.read_text(errors="replace").split("\n"):
+            if mount.split(" ", 3)[2:3] == [number]:
+                return mount.partition(" - ")[2].partition(" ")[0]
+    return ""
+
+
+@functools.cache
+def _boot_id() -> str:
+    """Nodes may have the same name. Where the kernel has no identity, each rank counts as a node."""
+    try:
+        return BOOT_ID.read_text().strip()
+    except OSError:
+        return str(uuid.uuid4())
+
+
+def refresh(path: Path) -> None:
+    """Make this node notice what others have done to the name `path`, and to the folders that lead to it.
+
+    An NFS client remembers for up to a minute what a name stood for, or that it was absent. Opening the folder makes
+    the client ask the server whether that still holds.
+    """
+    with contextlib.suppress(OSError):
+        for folder in reversed(path.absolute().parents):
+            with contextlib.suppress(OSError):
+                os.close(os.open(folder, os.O_RDONLY | os.O_DIRECTORY))
+
+
+def sync_folder(folder: Path) -> None:
+    """Make the renames in a folder survive a power cut, unless it is unreadable or its file system cannot."""
+    try:
+        descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EACCES, errno.EPERM, errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EBADF):
+            raise
