@@ -4,6 +4,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
+from speed.results import ON_HOSTS
+
 PANELS = {
     "step 1": "gmres, step 1\nagainst PETSc",
     "step 5": "gmres, step 5\nagainst PETSc",
@@ -12,25 +14,32 @@ PANELS = {
 }
 # Markers alone tell the latencies apart, for print and for readers without colour vision.
 LOOKS = [("#000000", "o", "-"), ("#0072B2", "s", "--"), ("#D55E00", "^", ":")]
+HOSTS_LOOK = ("#009E73", "D", "-.")
 RATIOS = [0.1, 0.2, 0.3, 0.5, 0.7, 1, 1.5, 2, 3, 5, 7, 10, 20]
 
 
 def chart(points: list[list]) -> Figure:
     """Points are as in results.Record."""
-    points = sorted(point for point in points if point[0] in PANELS)
+    points = sorted(point for point in points if point[0].removesuffix(ON_HOSTS) in PANELS)
     latencies, ratios = sorted({point[1] for point in points}), [point[3] for point in points]
     figure = Figure((10, 3.9), layout="constrained")
     panels = figure.subplots(1, len(PANELS), sharex=True, sharey=True)
     for axes, (curve, title) in zip(panels, PANELS.items(), strict=True):
-        for latency, (colour, marker, dashes) in zip(latencies, LOOKS, strict=False):
-            line = [point[2:] for point in points if point[:2] == [curve, latency]]
-            label = f"{latency} µs a reduction, emulated" if latency else "0 µs: shared memory, as measured"
-            rows, speeds = [rows for rows, _ in line], [speed for _, speed in line]
-            axes.plot(rows, speeds, color=colour, marker=marker, linestyle=dashes, markersize=5, label=label)
+        for latency, look in zip(latencies, LOOKS, strict=False):
+            label = f"{latency} µs, emulated" if latency else "shared memory, measured"
+            _line(axes, [point for point in points if point[:2] == [curve, latency]], look, label)
+        on_hosts = [point for point in points if point[0] == curve + ON_HOSTS]
+        _line(axes, on_hosts, HOSTS_LOOK, "two hosts on one machine, measured")
         _frame(axes, title, min(0.6, *ratios) / 1.15, max(2, *ratios) * 1.15)
     panels[0].set_ylabel("the peer's time over ours")
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     return figure
+
+
+def _line(axes: Axes, points: list[list], look: tuple[str, str, str], label: str) -> None:
+    colour, marker, dashes = look
+    rows, speeds = [point[2] for point in points], [point[3] for point in points]
+    axes.plot(rows, speeds, color=colour, marker=marker, linestyle=dashes, markersize=5, label=label)
 
 
 def _frame(axes: Axes, title: str, bottom: float, top: float) -> None:

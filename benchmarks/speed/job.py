@@ -2,16 +2,17 @@
 
 import argparse
 import importlib
+import platform
 import re
 import sys
 from datetime import datetime, timezone
 from pathlib import Path
 
 import scipy.linalg
-from mpi4py import MPI
 from threadpoolctl import threadpool_info
 
 import bgs_mpi as bgs
+from bgs_mpi.comm import library_version
 from bgs_mpi.kernels import instruction_set
 from speed import preparation, report, results, settings
 from speed.race import COMM
@@ -21,6 +22,7 @@ from speed.suites import SUITES
 def run_suite(options: argparse.Namespace) -> None:
     (name,) = options.suites
     settings.only, settings.effort, settings.threads = options.only, options.effort, SUITES[name].threads
+    settings.results = options.results
     if options.against:
         sys.path.append(str(preparation.built_revision(options.against)))
         settings.earlier, settings.revision = importlib.import_module(preparation.EARLIER_PACKAGE), options.against
@@ -42,14 +44,18 @@ def _machine(threads: int) -> str:
     if others or any(library["num_threads"] != threads for library in libraries):
         raise SystemExit(f"every contender must have {threads} thread(s) of OpenBLAS, but found {others or libraries}")
     processor = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
-    hosts = [("PETSc", "petsc4py"), ("SLEPc", "slepc4py")]
+    hosts = len(set(COMM.allgather(platform.node())))
+    builds = {"OpenBLAS {version} ({architecture}, {threading_layer})".format_map(library) for library in libraries}
+    peers = [("PETSc", "petsc4py"), ("SLEPc", "slepc4py")]
     return "; ".join(
         [
             f"{COMM.size} pinned rank(s) of {threads} thread(s) on {processor[1] if processor else 'one node'}",
+            *([f"{hosts} test hosts on one machine"] if hosts > 1 else []),
             f"bgs-mpi {bgs.__version__} ({instruction_set()})",
-            MPI.Get_library_version().split(",")[0],
-            *(f"{name} {sys.modules[package].__version__}" for name, package in hosts if package in sys.modules),
+            library_version(),
+            *(f"{name} {sys.modules[package].__version__}" for name, package in peers if package in sys.modules),
+            f"Python {platform.python_version()}",
             f"SciPy {scipy.__version__}",
-            "OpenBLAS " + ", ".join(sorted({library["version"] for library in libraries})),
+            *sorted(builds),
         ]
     )

@@ -1,88 +1,81 @@
-/* Counts and delays the reductions of every library in the process, through MPI's profiling interface.
+/* Counts and delays the communication of every library in the process, through MPI's profiling interface.
  *
- * A blocking reduction returns `network_latency` seconds late. A nonblocking one completes no sooner than that long
- * after it starts, so work in between hides the delay. Other messages are left alone, even the
- * Allgathers of SLEPc's Cholesky QR.
+ * wrappers.py appends a wrapper for each entry point that mpi.h declares. The rank that starts an operation pays its
+ * whole delay there and then, blocking or not: over TCP, work between a start and its wait hides none of the cost.
  */
 #include <mpi.h>
 #include <stdio.h>
 
-double network_latency;
-long network_reductions;
+enum kind { COLLECTIVE, MESSAGE, KINDS };
+enum { SIZE_CLASSES = 32, MOST_PERSISTENT = 4096 };
 
-enum { MOST_PENDING = 64 };
+/* Seconds for each kind, where size class k holds up to 2^k bytes. */
+double network_delays[KINDS][SIZE_CLASSES];
+long network_counts[KINDS];
+double network_seconds_delayed;
+
+struct operation {
+    enum kind kind;
+    int size_class, leaves_rank;
+};
+
 static struct {
     MPI_Request request;
-    double due;
-} pending[MOST_PENDING];
-static int pending_count;
+    struct operation operation;
+} persistent[MOST_PERSISTENT];
+static int persistent_count;
 
-/* A sleep would overshoot by 50 µs or more. MPI libraries poll as well. */
-static void spin_until(double due) {
-    while (due > 0 && PMPI_Wtime() < due) {}
-}
-
-/* Counts a reduction, and returns when it is due: 0 if at once. */
-static double start(MPI_Comm comm) {
+static int has_other_ranks(MPI_Comm comm) {
     int size;
     PMPI_Comm_size(comm, &size);
-    network_reductions += size > 1;
-    return size > 1 && network_latency > 0 ? PMPI_Wtime() + network_latency : 0;
+    return size > 1;
 }
 
-static void hold(MPI_Request request, double due) {
-    if (due == 0) return;
-    int kept = 0;
-    for (int i = 0; i < pending_count; i++)
-        if (pending[i].due > PMPI_Wtime()) pending[kept++] = pending[i];
-    if (kept == MOST_PENDING) {
-        fputs("network.c: too many nonblocking reductions at once\n", stderr);
+static struct operation describe(enum kind kind, int leaves_rank, long long count, MPI_Datatype type) {
+    int item_bytes = 0, size_class = 0;
+    if (count > 0) PMPI_Type_size(type, &item_bytes);
+    while (size_class < SIZE_CLASSES - 1 && 1LL << size_class < count * item_bytes) size_class++;
+    return (struct operation){kind, size_class, leaves_rank};
+}
+
+static void charge(struct operation operation) {
+    if (!operation.leaves_rank) return;
+    network_counts[operation.kind]++;
+    double delay = network_delays[operation.kind][operation.size_class];
+    if (delay <= 0) return;
+    network_seconds_delayed += delay;
+    /* A sleep would overshoot by 50 µs or more. MPI libraries poll as well. */
+    for (double due = PMPI_Wtime() + delay; PMPI_Wtime() < due;) {}
+}
+
+/* A persistent request is charged each time that it starts. */
+static void remember(MPI_Request request, struct operation operation) {
+    if (persistent_count == MOST_PERSISTENT) {
+        fputs("network.c: too many persistent requests\n", stderr);
         PMPI_Abort(MPI_COMM_WORLD, 1);
     }
-    pending[kept].request = request;
-    pending[kept].due = due;
-    pending_count = kept + 1;
+    persistent[persistent_count].request = request;
+    persistent[persistent_count++].operation = operation;
 }
 
-/* When the last of these requests is due. */
-static double due_of(int count, const MPI_Request *requests) {
-    double due = 0;
-    for (int i = 0; i < pending_count; i++)
-        for (int j = 0; j < count; j++)
-            if (pending[i].request == requests[j] && pending[i].due > due) due = pending[i].due;
-    return due;
+static void charge_persistent(MPI_Request request) {
+    for (int i = 0; i < persistent_count; i++)
+        if (persistent[i].request == request) charge(persistent[i].operation);
 }
 
-int MPI_Allreduce(const void *from, void *to, int n, MPI_Datatype type, MPI_Op op, MPI_Comm comm) {
-    int status = PMPI_Allreduce(from, to, n, type, op, comm);
-    spin_until(start(comm));
-    return status;
+int MPI_Start(MPI_Request *request) {
+    charge_persistent(*request);
+    return PMPI_Start(request);
 }
 
-int MPI_Iallreduce(const void *from, void *to, int n, MPI_Datatype type, MPI_Op op, MPI_Comm comm,
-                   MPI_Request *request) {
-    double due = start(comm);
-    int status = PMPI_Iallreduce(from, to, n, type, op, comm, request);
-    hold(*request, due);
-    return status;
+int MPI_Startall(int count, MPI_Request requests[]) {
+    for (int i = 0; i < count; i++) charge_persistent(requests[i]);
+    return PMPI_Startall(count, requests);
 }
 
-#define WAITING(name, count, parameters, arguments) \
-    int MPI_##name parameters {                     \
-        spin_until(due_of(count, requests));        \
-        return PMPI_##name arguments;               \
-    }
-
-#define TESTING(name, count, parameters, arguments)                                \
-    int MPI_##name parameters {                                                    \
-        if (PMPI_Wtime() >= due_of(count, requests)) return PMPI_##name arguments; \
-        *done = 0;                                                                 \
-        return MPI_SUCCESS;                                                        \
-    }
-
-WAITING(Wait, 1, (MPI_Request *requests, MPI_Status *s), (requests, s))
-WAITING(Waitall, n, (int n, MPI_Request *requests, MPI_Status *s), (n, requests, s))
-WAITING(Waitany, n, (int n, MPI_Request *requests, int *which, MPI_Status *s), (n, requests, which, s))
-WAITING(Waitsome, n, (int n, MPI_Request *requests, int *m, int *which, MPI_Status *s), (n, requests, m, which, s))
-TESTING(Test, 1, (MPI_Request *requests, int *done, MPI_Status *s), (requests, done, s))
-TESTING(Testall, n, (int n, MPI_Request *requests, int *done, MPI_Status *s), (n, requests, done, s))
+/* The library will use the handle again. */
+int MPI_Request_free(MPI_Request *request) {
+    for (int i = 0; i < persistent_count; i++)
+        if (persistent[i].request == *request) persistent[i--] = persistent[--persistent_count];
+    return PMPI_Request_free(request);
+}

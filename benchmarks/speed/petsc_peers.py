@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 import bgs_mpi as bgs
+from speed.network import Traffic
 from speed.race import COMM, Contender
 
 
@@ -43,12 +44,13 @@ class SlepcBasis:
         """GS refines by itself, and CHOL runs twice. The product of its two R factors is not even timed."""
         passes, width = 1 if kind == "GS" else 2, s or self._n
 
-        def run() -> None:
+        def run() -> int:
             self._bv.setOrthogonalization(block=getattr(SLEPc.BV.OrthogBlockType, kind))
             for start in range(0, self._n, width):
                 self._bv.setActiveColumns(start, min(start + width, self._n))
                 for _ in range(passes):
                     self._bv.orthogonalize(self._R)
+            return passes * (self._n // width)
 
         name = f"SLEPc {kind}{' twice' * (passes - 1)}{'' if s else ', whole'}"
         return Contender(name, run, self._reset, self._loss)
@@ -58,7 +60,7 @@ def matrix(rows: Any) -> PETSc.Mat:
     return PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=(rows.indptr, rows.indices, rows.data), comm=COMM)
 
 
-def solver(name: str, A: PETSc.Mat, B: np.ndarray, options: dict[str, object], pc: PETSc.PC | None = None) -> Contender:
+def solver(name: str, A: PETSc.Mat, B: np.ndarray, options: dict[str, Any], pc: PETSc.PC | None = None) -> Contender:
     """A KSP that solves for each column of B in turn, with no preconditioner unless given one. Set-up is not timed."""
     ksp = PETSc.KSP().create(COMM)
     if pc:
@@ -77,9 +79,12 @@ def solver(name: str, A: PETSc.Mat, B: np.ndarray, options: dict[str, object], p
     for (_, b), column in zip(pairs, B.T, strict=True):
         b.array[:] = column
 
-    def run() -> None:
+    def run() -> Traffic:
+        iterations = 0
         for x, b in pairs:
             ksp.solve(b, x)
+            iterations += ksp.getIterationNumber()
+        return Traffic(collectives=iterations // options.get("ksp_bgs_step", 1), messages=iterations)
 
     def residual() -> float:
         contender.iterations = ksp.getIterationNumber()

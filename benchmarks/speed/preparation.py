@@ -1,22 +1,37 @@
 """What is built before a run, and kept in build/bench."""
 
+import os
 import re
 import shutil
 import subprocess
 import sys
 import tempfile
+from functools import cache
 from pathlib import Path
+
+from speed.wrappers import wrappers
 
 ROOT = Path(__file__).resolve().parents[2]
 CACHE = ROOT / "build" / "bench"
 EARLIER_PACKAGE = "bgs_earlier"
 
 
-def network_library() -> Path:
-    source, library = Path(__file__).with_name("network.c"), CACHE / "network.so"
-    if not library.exists() or library.stat().st_mtime < source.stat().st_mtime:
-        CACHE.mkdir(parents=True, exist_ok=True)
-        subprocess.run(["mpicc.openmpi", "-O2", "-Wall", "-shared", "-fPIC", source, "-o", library], check=True)
+@cache
+def network_library(mpicc: Path, folder: Path) -> Path:
+    """The emulator for that compiler's MPI. It is built afresh, since the MPI may have been upgraded."""
+    runtime, library = Path(__file__).with_name("network.c").read_text(encoding="utf-8"), folder / "network.so"
+    # conda-forge's mpicc finds its C compiler only on the PATH.
+    environment = os.environ | {"PATH": os.pathsep.join([os.environ["PATH"], str(mpicc.parent)])}
+
+    def compiled(source: str, *options: str | Path) -> str:
+        command = [mpicc, *options]
+        return subprocess.run(
+            command, input=source, stdout=subprocess.PIPE, encoding="utf-8", env=environment, check=True
+        ).stdout
+
+    source = runtime + wrappers(compiled("#include <mpi.h>", "-E", "-P", "-xc", "-"))
+    folder.mkdir(parents=True, exist_ok=True)
+    compiled(source, "-O2", "-Wall", "-Werror", "-shared", "-fPIC", "-o", library, "-xc", "-", "-xnone")
     return library
 
 

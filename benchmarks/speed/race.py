@@ -11,6 +11,7 @@ from time import perf_counter
 from mpi4py import MPI
 
 from speed import network, settings
+from speed.network import Latency, Traffic
 
 COMM = MPI.COMM_WORLD
 FEWEST_ROUNDS = 3
@@ -22,7 +23,7 @@ SPINNING_SECONDS = 0.15
 class Contender:
     name: str
     run: Callable[[], object]
-    """The timed work. If it returns an int, that is its own count of synchronizations."""
+    """The timed work. On several ranks it returns the least that it has started: a Traffic, or a number of syncs."""
     reset: Callable[[], object] = lambda: None
     """Untimed, before each run."""
     error: Callable[[], float] = lambda: 0.0
@@ -43,22 +44,22 @@ class Contender:
         low, _, high = statistics.quantiles(self.times, n=4, method="inclusive")
         return (high - low) / self.median
 
-    def time(self, latency: float) -> float:
-        end = perf_counter() + (SPINNING_SECONDS if settings.threads > 1 else 0)
+    def time(self, latency: float | Latency) -> float:
         self.reset()
-        while perf_counter() < end:
-            pass
-        COMM.Barrier()
-        reductions, faults = network.reductions(), _page_faults()
-        with network.emulated_latency(latency):
+        spin(SPINNING_SECONDS if settings.threads > 1 else 0)
+        with network.emulated(latency):
+            COMM.Barrier()
+            before, faults = network.traffic(), _page_faults()
             started = perf_counter()
             claimed = self.run()
             seconds = perf_counter() - started
-        self.syncs, self.page_faults = network.reductions() - reductions, _page_faults() - faults
-        if isinstance(claimed, int) and claimed > self.syncs:
-            if latency:
-                raise RuntimeError(f"{self.name} synchronized {claimed} times, but only {self.syncs} were delayed")
-            self.syncs = claimed
+        seen, self.page_faults = network.traffic(since=before), _page_faults() - faults
+        self.syncs = seen.collectives
+        if COMM.size > 1:
+            least = Traffic(claimed) if isinstance(claimed, int) else claimed
+            if not isinstance(least, Traffic):
+                raise TypeError(f"{self.name} must return its traffic, so that the emulator can be checked")
+            network.require_seen(self.name, seen, least)
         return COMM.allreduce(seconds, MPI.MAX)
 
     def warm_up(self, most_error: float) -> None:
@@ -69,6 +70,23 @@ class Contender:
         else:
             self.lost = self.error()
             self.failed = not self.lost <= most_error
+
+
+def repeated(name: str, operation: Callable[[], object], each: Traffic, count: int) -> Contender:
+    """For an operation that is too short to be timed alone."""
+
+    def run() -> Traffic:
+        for _ in range(count):
+            operation()
+        return Traffic(count * each.collectives, count * each.messages)
+
+    return Contender(f"{count} × {name}", run)
+
+
+def spin(seconds: float) -> None:
+    end = perf_counter() + seconds
+    while perf_counter() < end:
+        pass
 
 
 def _page_faults() -> int:
@@ -86,10 +104,10 @@ def race(
     contenders: list[Contender],
     seconds: float,
     most_error: float = 1e-12,
-    latency: float = 0,
+    latency: float | Latency = 0,
     each_round: Callable[[], None] = lambda: None,
 ) -> None:
-    """Give the contenders new times, from rounds that go on for about `seconds`, with `latency` µs a reduction.
+    """Give the contenders new times, from rounds that go on for about `seconds`, with an emulated `latency` in µs.
 
     A contender's first run ever is untimed, and measures its error.
     """

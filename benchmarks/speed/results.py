@@ -5,6 +5,8 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 FORMAT_VERSION = 1
+ON_HOSTS = ", two hosts"
+"""Ends the name of a curve that was measured over TCP."""
 Table = list[list[str]]
 """The header, then the rows. A row's first cell names its case."""
 

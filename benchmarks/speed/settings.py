@@ -1,11 +1,13 @@
 """The command line's options, as the suites see them. The job sets them before it starts a suite."""
 
 import re
+from pathlib import Path
 from types import ModuleType
 
 only = ""
 effort = 1.0
 threads = 1
+results = Path()
 earlier: ModuleType | None = None
 """The package at the revision given with --against."""
 revision = ""

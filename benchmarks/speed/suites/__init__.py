@@ -12,6 +12,12 @@ class Suite:
     """Per rank: its cores, and its threads of OpenBLAS."""
     default: bool = True
     environment: dict[str, str] = field(default_factory=dict)
+    hosts: int | None = None
+    """The number of hosts, if it cannot run on both one and two."""
+
+    @property
+    def can_cross_hosts(self) -> bool:
+        return self.ranks == 2 and self.hosts != 1
 
 
 # glibc then keeps freed pages, so that a new Basis gets memory that has been touched, as a reused BV has.
@@ -25,7 +31,7 @@ SUITES = {
     "small": Suite("small.against_slepc", environment=WARM_PAGES),
     "blocks": Suite("large.blocks", environment=WARM_PAGES),
     "whole": Suite("large.whole"),
-    "threads": Suite("threads.against_ranks"),
+    "threads": Suite("threads.against_ranks", hosts=1),
     "threads-blas": Suite("threads.against_blas", ranks=1, threads=2),
     "wide": Suite("wide.against_lapack", ranks=1),
     "wide-threads": Suite("wide.against_lapack", ranks=1, threads=2),
@@ -33,6 +39,8 @@ SUITES = {
     "svd": Suite("modes.singular_values", ranks=1),
     "pymor": Suite("modes.against_pymor", ranks=1),
     "weighted": Suite("modes.against_slepc"),
+    "hosts": Suite("hosts.over_tcp", default=False, environment=WARM_PAGES, hosts=2),
+    "emulator": Suite("hosts.against_emulator", default=False, environment=WARM_PAGES, hosts=1),
     "stream": Suite("stream.long_stream", default=False),
     "several": Suite("gmres.several_right_hand_sides", default=False),
     "avx2": Suite("variations.large_shapes", default=False, environment=AVX2),

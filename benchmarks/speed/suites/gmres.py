@@ -8,15 +8,24 @@ import bgs_mpi as bgs
 from bgs_mpi.comm import Communicator
 from bgs_mpi.operators import Faults, Given, connect
 from speed import petsc_peers
-from speed.network import LATENCIES, with_latency
-from speed.race import COMM, Contender, race
+from speed.network import LATENCIES, Latency, Traffic, with_latency
+from speed.race import COMM, Contender, race, repeated
 from speed.report import details, milliseconds, point, ratio, table, target
 from speed.settings import wanted
 from speed.systems import RESTART, RTOL, SYSTEMS, right_hand_sides
 
 STEPS = (1, 5)
+HEADER = ["rows per rank", "gmres, ms", *(f"{peer} / step {step}" for peer in ("gmres", "pgmres") for step in STEPS)]
+# A reduction over a thousand ranks takes ten messages in a row.
+MANY_RANKS = Latency(collective=100, message=10)
 # The latencies at which pgmres runs too. The others serve only the chart.
-TABULATED = {"k = 10": (0, 100), "k = 16": LATENCIES, "k = 32": (0,), "k = 64": (0,), "unstructured": (0, 30)}
+TABULATED: dict[str, tuple[int | Latency, ...]] = {
+    "k = 10": (0, 100),
+    "k = 16": (*LATENCIES, MANY_RANKS),
+    "k = 32": (0,),
+    "k = 64": (0,),
+    "unstructured": (0, 30),
+}
 # PETSc's time over ours, at each of the steps.
 TARGETS = {
     "k = 16, 0 µs": (0.7, 0.9),
@@ -33,10 +42,10 @@ def ours(name: str, A: Any, rows: Any, B: np.ndarray, step: int) -> Contender:
     """Includes the checks of b and the options, the workspace, and recomputing the residual."""
     result: Any = None
 
-    def run() -> int:
+    def run() -> Traffic:
         nonlocal result
         result = bgs.gmres(A, B, rtol=RTOL, restart=RESTART, step=step)
-        return result.stats.syncs
+        return Traffic(result.stats.syncs, result.stats.exchanges)
 
     def residual() -> float:
         contender.iterations = result.iterations
@@ -52,33 +61,46 @@ def petsc(kind: str, A: Any, B: np.ndarray) -> Contender:
     return petsc_peers.solver(f"PETSc {kind}", A, B, options)
 
 
+class Solvers:
+    """Ours at each of the STEPS, and PETSc's two, on one system."""
+
+    def __init__(self, system: str) -> None:
+        rows = SYSTEMS[system]()
+        b, A, matrix = right_hand_sides(rows), bgs.Operator(rows), petsc_peers.matrix(rows)
+        self.steps = [ours(f"step {step}", A, rows, b, step) for step in STEPS]
+        self.default, self.pipelined = petsc("gmres", matrix, b), petsc("pgmres", matrix, b)
+        self.everyone = [*self.steps, self.default, self.pipelined]
+        self.rows_per_rank = rows.shape[1] // COMM.size
+
+    def figures(self) -> list[str]:
+        """Of the last race, under HEADER."""
+        ratios = [ratio(peer, one) for peer in (self.default, self.pipelined) for one in self.steps]
+        return [f"{self.rows_per_rank:,}", milliseconds(self.default), *ratios]
+
+
 def finite_elements() -> None:
     ratios, counts = [], []
-    for system, assemble in SYSTEMS.items():
-        tabulated, charted = TABULATED[system], () if system == "unstructured" else LATENCIES
-        latencies = [latency for latency in sorted({*tabulated, *charted}) if wanted(with_latency(system, latency))]
-        if not latencies:
+    for system, tabulated in TABULATED.items():
+        charted = () if system == "unstructured" else LATENCIES
+        cases = {with_latency(system, latency): latency for latency in (*tabulated, *charted)}
+        if not any(map(wanted, cases)):
             continue
-        rows = assemble()
-        b, A, matrix = right_hand_sides(rows), bgs.Operator(rows), petsc_peers.matrix(rows)
-        steps = [ours(f"step {step}", A, rows, b, step) for step in STEPS]
-        default, pipelined = petsc("gmres", matrix, b), petsc("pgmres", matrix, b)
-        everyone, per_rank = [*steps, default, pipelined], rows.shape[1] // COMM.size
-        for latency in latencies:
-            case, runners = with_latency(system, latency), everyone if latency in tabulated else everyone[:-1]
+        solvers = Solvers(system)
+        for case in filter(wanted, cases):
+            latency = cases[case]
+            runners = solvers.everyone if latency in tabulated else [*solvers.steps, solvers.default]
             race(runners, 3, MOST_RESIDUAL, latency)
             details(case, runners, "residual")
             if latency in tabulated:
-                figures = [ratio(peer, one) for peer in (default, pipelined) for one in steps]
-                ratios.append([case, f"{per_rank:,}", milliseconds(default), *figures])
-            for one, aim in zip(steps, TARGETS.get(case, ()), strict=False):
-                target(f"{case}: gmres / {one.name}", default.median / one.median, aim)
-            for one in steps if charted else ():
-                point(one.name, latency, per_rank, default, one)
-        if pipelined.times:
-            counts.append([system, *(f"{one.iterations}; {one.syncs}" for one in everyone)])
-    header = [f"{peer} / step {step}" for peer in ("gmres", "pgmres") for step in STEPS]
-    table("gmres", ["system, latency", "rows per rank", "gmres, ms", *header], ratios)
+                ratios.append([case, *solvers.figures()])
+            for one, aim in zip(solvers.steps, TARGETS.get(case, ()), strict=False):
+                target(f"{case}: gmres / {one.name}", solvers.default.median / one.median, aim)
+            if charted and isinstance(latency, int):
+                for one in solvers.steps:
+                    point(one.name, latency, solvers.rows_per_rank, solvers.default, one)
+        if solvers.pipelined.times:
+            counts.append([system, *(f"{one.iterations}; {one.syncs}" for one in solvers.everyone)])
+    table("gmres", ["system, latency", *HEADER], ratios)
     table("gmres-counts", ["iterations; reductions", "step 1", "step 5", "gmres", "pgmres"], counts)
 
 
@@ -100,19 +122,11 @@ def _products(system: str) -> list[str]:
     # The product as the solver forms it: `A @ x` also checks x, in a reduction.
     (linear_map,) = connect([Given(A, "A", len(b))], Faults(Communicator()))
     column, out, repeats = b[:, None], np.empty((len(b), 1)), 10
-
-    def repeated(name: str, product: Any) -> Contender:
-        def run() -> None:
-            for _ in range(repeats):
-                product()
-
-        return Contender(f"{repeats} × {name}", run)
-
-    product = repeated("our product", lambda: linear_map.apply(column, out))
-    peer = repeated("MatMult", lambda: matrix.mult(x, y))
+    product = repeated("our product", lambda: linear_map.apply(column, out), Traffic(messages=1), repeats)
+    peer = repeated("MatMult", lambda: matrix.mult(x, y), Traffic(messages=1), repeats)
     # Short solves, so that their difference is not lost in their noise.
-    planned = Contender("gmres(Operator, maxiter=5)", lambda: bgs.gmres(A, b, maxiter=5))
-    straight = Contender("gmres(matrix, maxiter=5)", lambda: bgs.gmres(rows, b, maxiter=5))
+    planned = Contender("gmres(Operator, maxiter=5)", lambda: bgs.gmres(A, b, maxiter=5).stats.syncs)
+    straight = Contender("gmres(matrix, maxiter=5)", lambda: bgs.gmres(rows, b, maxiter=5).stats.syncs)
     race([product, peer, planned, straight], 1.5)
     details(system, [product, peer, planned, straight])
     extra = repeats * (straight.median - planned.median) / product.median

@@ -28,11 +28,11 @@ def blocks() -> None:
         race([*ours, *earlier, peer], 10, each_round=limit.sample)
         details(case, [*ours, *earlier, peer])
         share = limit.seconds(len(X), n, s) / ours[0].median
-        figures = [*(ratio(peer, one) for one in ours), f"{share:.0%}"]
+        figures = [*(ratio(peer, one) for one in ours if one.name != "bcgsi+ls"), f"{share:.0%}"]
         ratios.append([case, milliseconds(peer), *figures])
         changes += _changes(case, earlier, ours)
         target(f"{case}: bcgsi+ls-mp / bcgsi+ls", ours[2].median / ours[1].median, at_most=1.35 if s == 4 else 1.6)
-    header = [*(f"SLEPc / {name}" for name in (*METHODS, "append")), "limit / auto"]
+    header = [*(f"SLEPc / {name}" for name in ("auto", "bcgsi+ls-mp", "append")), "limit / auto"]
     table("blocks", ["m × n, block", "SLEPc, ms", *header], ratios)
     table("blocks-earlier", [f"{settings.revision} / now", *METHODS, "append"], changes)
 

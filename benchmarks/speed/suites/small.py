@@ -3,12 +3,13 @@
 import bgs_mpi as bgs
 from speed.field import KAPPA, Field
 from speed.network import LATENCIES, with_latency
-from speed.race import COMM, fastest, race
+from speed.race import COMM, Contender, fastest, race
 from speed.report import details, milliseconds, point, ratio, shape, table, target
 from speed.settings import wanted
 
 COLUMNS, QUOTED_ROWS, CHARTED_BLOCK = 64, 4_000, 4
 SHAPES = [(QUOTED_ROWS, 1), *((m, CHARTED_BLOCK) for m in (1_000, QUOTED_ROWS, 24_000, 128_000))]
+HEADER = ["SLEPc, ms", *(f"SLEPc / {name}" for name in ("qr", "push", "append", "bcgsi+ls-mp"))]
 # SLEPc's time over ours.
 TARGETS = {
     "4,000 × 64, s = 4, 0 µs": {"qr": 1.3, "push": 1.1, "append": 0.9, "bcgsi+ls-mp": 1.0},
@@ -17,28 +18,36 @@ TARGETS = {
 }
 
 
+def contenders(m: int, s: int) -> tuple[list[Contender], list[Contender]]:
+    """Ours, and SLEPc's."""
+    field = Field(bgs.gallery.geometric(m, COLUMNS, KAPPA))
+    ours = [field.ours("auto", s, "qr"), field.basis("push", s), field.basis("append", s), field.ours("bcgsi+ls-mp", s)]
+    return ours, [field.slepc("GS", s), field.slepc("CHOL", s)]
+
+
+def figures(ours: list[Contender], peers: list[Contender]) -> list[str]:
+    """Of the last race, under HEADER."""
+    peer = fastest(peers)
+    return [f"{milliseconds(peer)} ({peer.name.removeprefix('SLEPc ')})", *(ratio(peer, one) for one in ours)]
+
+
 def against_slepc() -> None:
     rows = []
     for m, s in SHAPES:
         latencies = [latency for latency in LATENCIES if wanted(with_latency(shape(m, COLUMNS, s), latency))]
         if not latencies:
             continue
-        field = Field(bgs.gallery.geometric(m, COLUMNS, KAPPA))
-        ours = [field.ours("auto", s, "qr"), field.basis("push", s), field.basis("append", s)]
-        ours.append(field.ours("bcgsi+ls-mp", s))
-        peers = [field.slepc("GS", s), field.slepc("CHOL", s)]
+        ours, peers = contenders(m, s)
         for latency in latencies:
             case = with_latency(shape(m, COLUMNS, s), latency)
             race(ours + peers, 2, latency=latency)
             details(case, ours + peers)
             peer = fastest(peers)
             if m == QUOTED_ROWS:
-                best = f"{milliseconds(peer)} ({peer.name.removeprefix('SLEPc ')})"
-                rows.append([case, best, *(ratio(peer, one) for one in ours)])
+                rows.append([case, *figures(ours, peers)])
             for one in ours:
                 if aim := TARGETS.get(case, {}).get(one.name):
                     target(f"{case}: SLEPc / {one.name}", peer.median / one.median, aim)
                 if s == CHARTED_BLOCK:
                     point(one.name, latency, m // COMM.size, peer, one)
-    header = [f"SLEPc / {name}" for name in ("qr", "push", "append", "bcgsi+ls-mp")]
-    table("small", ["m × n, block, latency", "SLEPc, ms", *header], rows)
+    table("small", ["m × n, block, latency", *HEADER], rows)

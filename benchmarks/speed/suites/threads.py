@@ -56,7 +56,8 @@ class _OnFirstRank:
             lambda: bgs.loss_of_orthogonality(self._work),
         )
 
-    def _with_all_cores(self, work: Callable[[], object]) -> None:
+    def _with_all_cores(self, work: Callable[[], object]) -> int:
+        """Returns the synchronizations between ranks, which are none."""
         if COMM.rank == 0:
             os.sched_setaffinity(0, self._all_cores)
             count_threads_with(lambda: COMM.size)
@@ -69,6 +70,7 @@ class _OnFirstRank:
             while not COMM.iprobe(0):  # a blocking call would spin on the core
                 sleep(NAP_SECONDS)
             COMM.recv(source=0)
+        return 0
 
 
 def against_blas() -> None:

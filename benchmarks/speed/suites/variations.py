@@ -7,7 +7,8 @@ import numpy as np
 
 import bgs_mpi as bgs
 from speed.field import KAPPA, Field
-from speed.race import COMM, Contender, race
+from speed.network import Traffic
+from speed.race import COMM, race, repeated
 from speed.report import details, milliseconds, ratio, shape, table
 from speed.settings import wanted
 from speed.suites.large import LARGE
@@ -49,7 +50,7 @@ def types() -> None:
         single = Field(X.astype(np.float32)).ours("auto", s, "float32")
         with_phases = Field(X * np.exp(1j * np.arange(len(X)))[:, None]).ours("auto", s, "complex128")
         by_rows = Field(X, order="C").ours("auto", s, "C order")
-        copy = Contender("one copy", partial(np.asfortranarray, np.ascontiguousarray(X)))
+        copy = repeated("copy", partial(np.asfortranarray, np.ascontiguousarray(X)), Traffic(), 1)
         race([double, single, with_phases, by_rows, copy], 15, most_error=5e-6)
         extra = (by_rows.median - double.median) / copy.median
         rows.append([case, ratio(single, double), ratio(with_phases, double), f"{extra:.2f}"])

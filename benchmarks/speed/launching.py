@@ -1,0 +1,25 @@
+"""The command that runs a suite's ranks: pinned, on this machine or on two test hosts, with the emulator preloaded."""
+
+import sys
+from pathlib import Path
+
+from speed import preparation
+from speed.suites import Suite
+
+BIN = Path(sys.executable).parent
+HOSTS_LAUNCHER = preparation.ROOT / "tests" / "hosts" / "launch.sh"
+# OpenMP's idle threads spin for a while, as OpenBLAS's own do. race.py waits for longer than this.
+OPENMP_SPIN = {"KMP_BLOCKTIME": "100"}
+
+
+def python_on_ranks(suite: Suite, on_hosts: bool) -> list[str]:
+    """The launcher and the compiler are those of the MPICH beside this Python."""
+    mpiexec = str(BIN / "mpiexec")
+    if on_hosts:
+        launcher = [str(HOSTS_LAUNCHER), "--pin", "--mpiexec", mpiexec]
+    else:
+        launcher = [mpiexec, "-n", str(suite.ranks), "-bind-to", f"core:{suite.threads}"]
+    variables = suite.environment | dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"), str(suite.threads))
+    variables |= OPENMP_SPIN | {"LD_PRELOAD": str(preparation.network_library(BIN / "mpicc", preparation.CACHE))}
+    # Under mpi4py's runner, an exception on one rank ends the job.
+    return [*launcher, "env", *map("=".join, variables.items()), sys.executable, "-m", "mpi4py"]
