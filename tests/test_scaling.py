@@ -116,7 +116,33 @@ def test_a_bad_size_ends_all_ranks_with_one_message(tmp_path):
 
 def test_a_breakdown_is_a_result():
     case = Case("weak", 20, 4, 1.0, 2, "bcgsi+ls", 1, 0.0)
-    assert measure.time_case(case, np.zeros((20, 4), order="F"), 1, Communicator()) is None
+    assert measure.time_in_turn([case], 1, Communicator(), lambda _: np.zeros((20, 4)), lambda: None) == [None]
+
+
+def test_a_slow_spell_meets_all_cases_alike(monkeypatch):
+    """The machine is 1.5 times slower for the first 45% of the factorizations, and one of them stalls."""
+    cases = [Case("weak", rows, 2, 1.0, 1, method, 1, 0.0) for rows in (10, 20, 30) for method in ("bcgsi+", "auto")]
+    seconds = iter([1.5] * 60 + [100.0] + [1.0] * 65)
+    factorize = measure.Trial._factorize
+    monkeypatch.setattr(measure.Trial, "_factorize", lambda trial: factorize(trial) and (next(seconds), 0.0))
+    timings = measure.time_in_turn(cases, 20, Communicator(), lambda case: np.eye(case.rows, 2), lambda: None)
+    assert [timing.seconds for timing in timings] == pytest.approx([1.235] * 6, abs=0.02)
+
+
+def test_local_measures_all_studies_in_one_job_and_the_papers_question_in_both_types(tmp_path):
+    shape = "--columns 8 --block-sizes 2 --rows"
+    studies = [(2, f"calibration {shape} 50 200"), (1, f"weak {shape} 100")]
+    studies += [(2, f"{name} {shape} 100") for name in results.U2_STUDIES]
+    script = f"import sys; sys.path.append({str(PROGRAM.parent)!r}); from scaling import command, local\n"
+    script += f"local.STUDIES = {studies!r}; sys.exit(command.main())"
+    job = run_python("-c", script, "local", "--as-rank", "--repeats", 2, "--out", tmp_path, ranks=2, cwd=tmp_path)
+    assert job.returncode == 0, job.stderr
+    assert [(run.case.rows, run.timing.repeats) for run in results.read(tmp_path / "weak-1.jsonl")] == [(100, 2)] * 4
+    for name, least, most in [("u2-float64", 0, 1e-15), ("u2-float32", 1e-9, 1e-6)]:
+        mixed = results.read(tmp_path / f"{name}-2.jsonl")[-1]
+        assert mixed.case.method == "bcgsi+ls-mp" and least < mixed.timing.loss < most
+    runs = results.merge([tmp_path])
+    assert len(model.fit(runs).errors(results.timings(runs, "weak", *results.U2_STUDIES))) == 4 + 3
 
 
 def test_the_delay_is_added_to_every_synchronization_and_then_removed(monkeypatch):
@@ -136,6 +162,16 @@ def test_the_model_recovers_an_ideal_machine_from_its_calibration_alone():
     fitted = model.fit([*ideal_runs("calibration", 4, [100, 1000, 10000]), *held_out])
     assert (fitted.network.latency, fitted.network.seconds_per_byte) == pytest.approx((LATENCY, SECONDS_PER_BYTE))
     assert fitted.errors(results.timings(held_out, "weak")) == pytest.approx([-0.5] * 3)
+
+
+def test_the_model_follows_a_cache_and_a_lone_rank():
+    runs = [*ideal_runs("calibration", 2, [100, 1000]), *ideal_runs("calibration", 2, [3000, 9000], slowdown=2)]
+    fitted = model.fit([*runs, *ideal_runs("calibration", 1, [100, 9000], slowdown=0.5)])
+    for ranks, rows, slowdown in [(2, 10, 1), (2, 500, 1), (2, 5000, 2), (1, 5000, 0.5)]:
+        held_out = results.timings(ideal_runs("weak", ranks, [rows], slowdown=slowdown), "weak")
+        assert fitted.errors(held_out) == pytest.approx([0] * 3, abs=1e-9)
+    beyond = results.timings(ideal_runs("weak", 2, [90_000], slowdown=2), "weak")
+    assert fitted.errors(beyond) == pytest.approx([0] * 3, abs=0.02)
 
 
 @pytest.mark.parametrize(("ranks", "sizes"), [(1, [100, 1000]), (2, [100])])
@@ -163,19 +199,24 @@ def test_efficiency_and_speedup():
 
 def test_the_report_and_the_manual_page(tmp_path, monkeypatch):
     runs = [*ideal_runs("calibration", 2, [100, 10000]), *ideal_runs("delay", 2, [1000], [0, 1e-4])]
-    runs += [*ideal_runs("strong", 1, [400_000]), *ideal_runs("strong", 2, [200_000])]
+    runs += [
+        *ideal_runs("u2-float32", 2, [1000]),
+        *ideal_runs("strong", 1, [400_000]),
+        *ideal_runs("strong", 2, [200_000]),
+    ]
     runs[-1] = replace(runs[-1], timing=None)
     save(tmp_path / "all.jsonl", runs)
     summary = report.write_report([tmp_path], tmp_path, latency=5e-6)
     # (0.9 ms + 30 µs − 45 · 2 µs) / 45, and (2.092 ms − 1.1 · 1.162 ms) / 1.6.
     assert "| 1,000 × 64, 4, 1e+06 | 2 | 1.67 | 19 | 19 | 1.80 | 510* | 510 |" in summary
+    assert "| float32, float64 | 1,000 × 64, 4, 1e+06 | 2 | 2.09 | 1.80 | 1.67 | 510 |" in summary
     assert "gave 2 µs and 1 GB/s" in summary and "assumes 5 µs and 1 GB/s" in summary
     assert "| strong | 400,000 × 64, 4, 1e+06 | bcgsi+ls-mp | 2 |" in summary.partition("Breakdowns")[2]
     with (tmp_path / "merged.csv").open() as file:
         assert [row["status"] for row in csv.DictReader(file)].count("ok") == len(runs) - 1
 
     assert "Strong scaling" in summary and "Strong scaling" not in local.abridged(summary)
-    assert local.abridged(summary).endswith(summary[summary.index("### Crossover") :])
+    assert local.abridged(summary).endswith(summary[summary.index("### Error") :])
 
     docs = tmp_path / "docs"
     (docs / "figures").mkdir(parents=True)

@@ -34,6 +34,13 @@ def test_other_files_are_refused_and_left_alone(tmp_path, text, message):
     assert (tmp_path / "speed.json").read_text() == text
 
 
+def test_version_1_of_the_results_file_opens_and_is_charted():
+    records = results.load(ROOT / "tests" / "samples" / "speed-v1.json")
+    assert records["small"].tables["small"][1][:2] == ["4,000 × 64, s = 4, 0 µs", "2.98 (GS)"]
+    axes = chart.chart(records["small"].points).axes[list(chart.PANELS).index("qr")]
+    assert axes.lines[0].get_xydata().tolist() == [[2000, 1.7]]
+
+
 def test_publishing_rewrites_the_marked_tables_that_it_has(tmp_path, capsys):
     page = "A\n<!-- table: t -->\n{}<!-- end of table -->\nB\n<!-- table: other -->\nkept\n<!-- end of table -->\n"
     (tmp_path / "README.md").write_text(page.format("old\n"))
@@ -43,8 +50,9 @@ def test_publishing_rewrites_the_marked_tables_that_it_has(tmp_path, capsys):
     assert "no table 'other'" in capsys.readouterr().out
 
 
-def test_the_chart_has_a_line_for_each_latency():
-    figure = chart.chart([["qr", 30, 2000, 9.0], ["qr", 0, 2000, 1.5], ["qr", 0, 500, 0.2], ["push", 0, 500, 1.0]])
-    axes = figure.axes[list(chart.PANELS).index("qr")]
-    assert [line.get_xydata().tolist() for line in axes.lines[:2]] == [[[500, 0.2], [2000, 1.5]], [[2000, 9]]]
+def test_the_chart_has_a_line_for_each_latency_and_for_the_hosts():
+    points = [["qr", 30, 2000, 9.0], ["qr", 0, 2000, 1.5], ["qr", 0, 500, 0.2], ["push", 0, 500, 1.0]]
+    axes = chart.chart([*points, ["qr" + results.ON_HOSTS, 0, 500, 3.0]]).axes[list(chart.PANELS).index("qr")]
+    lines = [line.get_xydata().tolist() for line in axes.lines[:3]]
+    assert lines == [[[500, 0.2], [2000, 1.5]], [[2000, 9]], [[500, 3]]]
     assert axes.get_ylim()[0] < 0.2 and axes.get_ylim()[1] > 9

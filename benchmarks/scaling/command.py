@@ -3,6 +3,7 @@
 import argparse
 import math
 import sys
+from collections.abc import Callable
 from pathlib import Path
 
 from bgs_mpi import Error
@@ -13,7 +14,7 @@ from bgs_mpi.methods import METHODS
 
 from . import local, report, study
 
-DEFAULT_METHODS = ["bcgsi+", "bcgsi+ls", "bcgsi+ls-mp", "auto"]
+PUBLISH = "put the cost of u² and the model into docs/scaling.md"
 
 
 def positive_number(text: str) -> float:
@@ -34,8 +35,8 @@ def build_parser() -> argparse.ArgumentParser:
     add("--rows", nargs="+", type=positive_integer, metavar="M", help="in all for strong, and otherwise per rank")
     add("--columns", type=positive_integer, default=64, metavar="N", help="default: %(default)s")
     add("--block-sizes", nargs="+", type=positive_integer, default=[4, 16], metavar="S", help="default: 4 16")
-    add("--methods", nargs="+", type=str.lower, choices=list(METHODS), default=DEFAULT_METHODS, metavar="NAME")
-    add("--kappa", type=positive_number, default=1e6, help="the matrix's condition number (default: 1e6)")
+    add("--methods", nargs="+", type=str.lower, choices=list(METHODS), metavar="NAME")
+    add("--kappa", type=positive_number, help="the condition number (default: 1e6, or 1e3 in float32)")
     add("--delays", nargs="+", type=tolerance, metavar="SECONDS", help="for the delay study (default: 0 to 0.001)")
     add("--repeats", type=positive_integer, default=7, metavar="K", help="default: %(default)s")
 
@@ -47,21 +48,25 @@ def build_parser() -> argparse.ArgumentParser:
     add("--projected-rows", type=positive_integer, default=report.PROJECTED_ROWS, metavar="M", help="default: 10^8")
     add("--latency", type=positive_number, metavar="SECONDS", help="project with this latency, not the fitted one")
     add("--bandwidth", type=positive_number, metavar="BYTES_PER_SECOND", help="likewise")
+    add("--publish", action="store_true", help=PUBLISH)
 
     here = commands.add_parser("local", help="run every study on two cores of this machine, and report")
     here.set_defaults(command=_local)
     add = here.add_argument
-    add("--out", type=Path, default=Path("results/local"), metavar="DIR", help="default: %(default)s")
-    add("--publish", action="store_true", help="put the model and the crossovers into docs/scaling.md")
+    add("--hosts", action="store_true", help="put the two ranks on two test hosts, which talk over TCP")
+    add("--out", type=Path, metavar="DIR", help="default: results/local, or results/hosts with --hosts")
+    add("--repeats", type=positive_integer, default=21, metavar="K", help="default: %(default)s")
+    add("--publish", action="store_true", help=PUBLISH)
+    add("--as-rank", action="store_true", help=argparse.SUPPRESS)
     return parser
 
 
-def _run(args: argparse.Namespace) -> None:
+def _on_all_ranks(work: Callable[[Communicator], None]) -> None:
     comm = Communicator()
     failure = None
     with ending.whole_job_ends_together(comm):
         try:
-            study.run_study(args, comm)
+            work(comm)
         except Error as error:
             # Every rank has this error, so the job can end without an abort.
             failure = error
@@ -69,16 +74,30 @@ def _run(args: argparse.Namespace) -> None:
         raise failure
 
 
+def _run(args: argparse.Namespace) -> None:
+    _on_all_ranks(lambda comm: study.run_study(args, comm))
+
+
 def _report(args: argparse.Namespace) -> None:
     out = args.out or args.folders[0]
-    print(report.write_report(args.folders, out, args.projected_rows, args.latency, args.bandwidth))
+    _show(report.write_report(args.folders, out, args.projected_rows, args.latency, args.bandwidth), out, args.publish)
 
 
 def _local(args: argparse.Namespace) -> None:
-    summary = local.run_locally(args.out)
+    if args.as_rank:
+        studies = [(build_parser().parse_args(["run", *options.split()]), ranks) for ranks, options in local.STUDIES]
+        cases = [case for options, ranks in studies for case in study.list_cases(options, ranks)]
+        _on_all_ranks(lambda comm: study.run_together(cases, args, comm))
+    else:
+        out = args.out or Path("results/hosts" if args.hosts else "results/local")
+        local.launch(out, args.repeats, args.hosts)
+        _show(report.write_report([out], out), out, args.publish)
+
+
+def _show(summary: str, out: Path, publish: bool) -> None:
     print(summary)
-    if args.publish:
-        local.publish(local.abridged(summary), args.out)
+    if publish:
+        local.publish(local.abridged(summary), out)
 
 
 def main() -> int:

@@ -1,6 +1,6 @@
 """A latency-bandwidth-compute model of one factorization on P ranks:
 
-    seconds = fixed + per_row · (rows per rank) + ⌈log₂ P⌉ · (syncs · latency + bytes / bandwidth)
+    seconds = local(rows per rank) + ⌈log₂ P⌉ · (syncs · latency + bytes / bandwidth)
 
 It is fitted to the calibration study alone, so that every other study is a test of it.
 """
@@ -45,10 +45,18 @@ class Network:
 
 @dataclass(frozen=True)
 class Cost:
-    fixed: float
-    per_row: float
+    rows: list[int]
+    local_seconds: list[float]
+    """What the calibration took at those rows per rank, less the network's part."""
     syncs: int
     bytes: int
+
+    def local(self, rows_per_rank: float) -> float:
+        """Straight lines between the calibrated sizes, since a row costs more as the matrix outgrows each cache."""
+        if rows_per_rank > self.rows[-1]:
+            return self.local_seconds[-1] * rows_per_rank / self.rows[-1]
+        fixed, _ = _fit_line(np.array(self.rows[:2]), np.array(self.local_seconds[:2]), np.ones(2))
+        return float(np.interp(rows_per_rank, [0, *self.rows], [fixed, *self.local_seconds]))
 
 
 @dataclass(frozen=True)
@@ -56,18 +64,19 @@ class Model:
     network: Network
     costs: dict[Work, Cost]
     calibration_ranks: int
+    lone_costs: dict[Work, Cost]
+    """From a calibration on one rank, if any. A lone rank has the machine's caches and memory to itself."""
 
     def seconds(self, work: Work, rows_per_rank: float, ranks: int, delay: float = 0.0) -> float:
-        cost = self.costs[work]
-        local = cost.fixed + cost.per_row * rows_per_rank
-        return local + self.network.seconds(ranks, cost.syncs, cost.bytes) + cost.syncs * delay
+        cost = self.lone_costs[work] if ranks == 1 and work in self.lone_costs else self.costs[work]
+        return cost.local(rows_per_rank) + self.network.seconds(ranks, cost.syncs, cost.bytes) + cost.syncs * delay
 
     def errors(self, timed: dict[Case, Timing]) -> list[float]:
         """Predicted over measured time, less 1, for those cases whose work was calibrated."""
         return [
             self.seconds(Work.of(case), case.rows_per_rank, case.ranks, case.delay) / timing.seconds - 1
             for case, timing in timed.items()
-            if Work.of(case) in self.costs
+            if Work.of(case) in self.costs and case.dtype == "float64"
         ]
 
 
@@ -81,20 +90,22 @@ def fit(runs: list[Run]) -> Model | None:
     sizes = np.unique(probes[:, 0])
     medians = np.array([np.median(probes[probes[:, 0] == size, 1]) for size in sizes])
     network = Network(*_fit_line(sizes, medians / _levels(ranks), scale=medians))
-    costs = {
-        work: _fit_cost(timed, network)
-        for work, timed in grouped(timings(calibration, "calibration"), Work.of).items()
-        if len(timed) > 1
-    }
-    return Model(network, costs, ranks) if costs else None
+    costs, lone_costs = (_fit_costs(runs, count, network) for count in (ranks, 1))
+    return Model(network, costs, ranks, lone_costs) if costs else None
+
+
+def _fit_costs(runs: list[Run], ranks: int, network: Network) -> dict[Work, Cost]:
+    calibration = timings([run for run in runs if run.case.ranks == ranks], "calibration")
+    return {work: _fit_cost(timed, network) for work, timed in grouped(calibration, Work.of).items() if len(timed) > 1}
 
 
 def _fit_cost(timed: dict[Case, Timing], network: Network) -> Cost:
-    rows = np.array([case.rows_per_rank for case in timed])
-    seconds = np.array([timing.seconds for timing in timed.values()])
-    talking = [network.seconds(case.ranks, timing.syncs, timing.bytes) for case, timing in timed.items()]
+    rows, local = [], []
+    for case, timing in sorted(timed.items()):
+        rows.append(case.rows_per_rank)
+        local.append(max(timing.seconds - network.seconds(case.ranks, timing.syncs, timing.bytes), 0))
     largest = timed[max(timed)]
-    return Cost(*_fit_line(rows, seconds - talking, scale=seconds), largest.syncs, largest.bytes)
+    return Cost(rows, local, largest.syncs, largest.bytes)
 
 
 def _fit_line(x: np.ndarray, y: np.ndarray, scale: np.ndarray) -> tuple[float, float]:

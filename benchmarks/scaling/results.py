@@ -12,6 +12,7 @@ from bgs_mpi import InputError
 
 FORMAT_VERSION = 1
 T = TypeVar("T")
+U2_STUDIES = ("u2-float64", "u2-float32")
 
 
 @dataclass(frozen=True, order=True)
@@ -31,10 +32,14 @@ class Case:
     def rows_per_rank(self) -> int:
         return -(-self.rows // self.ranks)
 
+    @property
+    def dtype(self) -> str:
+        return "float32" if self.study == "u2-float32" else "float64"
+
 
 @dataclass(frozen=True)
 class Timing:
-    """The slowest rank of the median repeat."""
+    """A trimmed mean over the repeats, each of which takes as long as its slowest rank."""
 
     seconds: float
     local_seconds: float

@@ -2,18 +2,20 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from statistics import median
 
 from .crossover import MIXED, REORTHOGONALIZED, SMALL_OVERHEAD, UNIFORM, Line, crossover, line_through
 from .model import Model, Work
-from .results import Case, Run, grouped, timings
+from .results import U2_STUDIES, Case, Run, grouped, timings
 
 PROJECTED_RANKS = (1_000, 10_000, 100_000)
 
 
 def summary(runs: list[Run], fitted: Model | None, projected: Model | None, projected_rows: int) -> str:
     """`projected` is the fitted model with the network that the projection assumes."""
-    sections = [_machines(runs), _scaling(runs, "strong"), _scaling(runs, "weak"), _crossovers(runs, fitted)]
+    sections = [_machines(runs), _cost_of_u2(runs), _scaling(runs, "strong"), _scaling(runs, "weak")]
+    sections.append(_crossovers(runs, fitted))
     if fitted and projected:
         sections += [_model_errors(runs, fitted), _projection(projected, projected_rows)]
     else:
@@ -36,6 +38,31 @@ def _machines(runs: list[Run]) -> str:
     noise = f" In a typical case the slowest repeat took {median(spreads or [0]):.0%} longer than the fastest."
     warning = " **These runs come from different set-ups, so their times may not be comparable.**"
     return f"Run on at most {nodes} node(s): {'; '.join(machines)}.{noise}{warning if len(machines) > 1 else ''}"
+
+
+def _cost_of_u2(runs: list[Run]) -> str:
+    rows = []
+    by_size = grouped(timings(runs, *U2_STUDIES), lambda case: replace(case, method=""))
+    for case in sorted(
+        by_size, key=lambda case: (U2_STUDIES.index(case.study), case.ranks, case.block_size, case.rows)
+    ):
+        lines = {one.method: Line(timing.seconds, timing.syncs) for one, timing in by_size[case].items()}
+        if MIXED in lines:
+            seconds = lines[MIXED].seconds
+            ratios = [
+                f"{seconds / lines[rival].seconds:.2f}" if rival in lines else ""
+                for rival in (UNIFORM, REORTHOGONALIZED)
+            ]
+            delay = _latency(lines, UNIFORM, 1 + SMALL_OVERHEAD, math.inf)
+            types = "float32, float64" if case.dtype == "float32" else "float64, double-double"
+            rows.append([types, _shape(case.rows_per_rank, case), case.ranks, _figure(seconds * 1e3), *ratios, delay])
+    text = (
+        f"The time of {MIXED}, and that time over the time of each other method. The last column is modelled: it is "
+        f"the further delay per synchronization at which {MIXED} would take only "
+        f"{SMALL_OVERHEAD:.0%} longer than {UNIFORM}."
+    )
+    header = ["u, u²", "rows per rank × n, s, κ", "P", "ms", f"over {UNIFORM}", f"over {REORTHOGONALIZED}", "delay, µs"]
+    return _section("The cost of u² (measured)", text, header, rows)
 
 
 def _scaling(runs: list[Run], study: str) -> str:
@@ -91,17 +118,28 @@ def _latency(lines: dict[str, Line], rival: str, factor: float, longest: float) 
 
 
 def _model_errors(runs: list[Run], model: Model) -> str:
-    rows = []
-    held_out = grouped(timings(runs, "strong", "weak", "delay"), lambda case: (case.study, case.ranks, case.delay > 0))
-    for (study, ranks, delayed), timed in sorted(held_out.items()):
-        if errors := model.errors(timed):
-            name = study if study != "delay" else "delay, above 0" if delayed else "delay, at 0"
-            rows.append([name, ranks, len(errors), f"{median(map(abs, errors)):.0%}", f"{max(errors, key=abs):+.0%}"])
+    held_out = timings(runs, "strong", "weak", "delay", *U2_STUDIES)
+    groups = grouped(held_out, lambda case: (_study_name(case), str(case.ranks)))
+    undelayed = {case: timing for case, timing in held_out.items() if not case.delay}
+    errors = {group: model.errors(timed) for group, timed in groups.items()}
+    errors["**all with no emulated delay**", ""] = model.errors(undelayed)
+    if model.lone_costs:
+        lone = {case: timing for case, timing in undelayed.items() if case.ranks == 1}
+        errors["one rank, without its own calibration", "1"] = replace(model, lone_costs={}).errors(lone)
+    rows = [
+        [*group, len(found), f"{median(map(abs, found)):.0%}", f"{max(found, key=abs):+.0%}"]
+        for group, found in errors.items()
+        if found
+    ]
     text = (
         f"The calibration on {model.calibration_ranks} ranks gave {model.network}. "
         "The model was fitted to none of the runs below. The error is predicted over measured time, less 1."
     )
     return _section("Error of the model", text, ["study", "P", "cases", "median size", "worst"], rows)
+
+
+def _study_name(case: Case) -> str:
+    return case.study if case.study != "delay" else "delay, above 0" if case.delay else "delay, at 0"
 
 
 def _projection(model: Model, m: int) -> str:

@@ -52,7 +52,7 @@ def _machine(threads: int) -> str:
             f"{COMM.size} pinned rank(s) of {threads} thread(s) on {processor[1] if processor else 'one node'}",
             *([f"{hosts} test hosts on one machine"] if hosts > 1 else []),
             f"bgs-mpi {bgs.__version__} ({instruction_set()})",
-            library_version(),
+            str(library_version()),
             *(f"{name} {sys.modules[package].__version__}" for name, package in peers if package in sys.modules),
             f"Python {platform.python_version()}",
             f"SciPy {scipy.__version__}",

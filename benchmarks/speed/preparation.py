@@ -19,19 +19,13 @@ EARLIER_PACKAGE = "bgs_earlier"
 @cache
 def network_library(mpicc: Path, folder: Path) -> Path:
     """The emulator for that compiler's MPI. It is built afresh, since the MPI may have been upgraded."""
-    runtime, library = Path(__file__).with_name("network.c").read_text(encoding="utf-8"), folder / "network.so"
+    runtime, source, library = Path(__file__).with_name("network.c"), folder / "network.c", folder / "network.so"
     # conda-forge's mpicc finds its C compiler only on the PATH.
     environment = os.environ | {"PATH": os.pathsep.join([os.environ["PATH"], str(mpicc.parent)])}
-
-    def compiled(source: str, *options: str | Path) -> str:
-        command = [mpicc, *options]
-        return subprocess.run(
-            command, input=source, stdout=subprocess.PIPE, encoding="utf-8", env=environment, check=True
-        ).stdout
-
-    source = runtime + wrappers(compiled("#include <mpi.h>", "-E", "-P", "-xc", "-"))
+    header = subprocess.check_output([mpicc, "-E", "-P", runtime], env=environment, encoding="utf-8")
     folder.mkdir(parents=True, exist_ok=True)
-    compiled(source, "-O2", "-Wall", "-Werror", "-shared", "-fPIC", "-o", library, "-xc", "-", "-xnone")
+    source.write_text(runtime.read_text(encoding="utf-8") + wrappers(header), encoding="utf-8")
+    subprocess.run([mpicc, "-O2", "-Wall", "-shared", "-fPIC", source, "-o", library], env=environment, check=True)
     return library
 
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from time import perf_counter
 
+from averaging import trimmed_mean
 from mpi4py import MPI
 
 from speed import network, settings
@@ -36,13 +37,13 @@ class Contender:
     failed: bool = False
 
     @property
-    def median(self) -> float:
-        return math.nan if self.failed else statistics.median(self.times)
+    def seconds(self) -> float:
+        return math.nan if self.failed else trimmed_mean(self.times)
 
     @property
     def spread(self) -> float:
         low, _, high = statistics.quantiles(self.times, n=4, method="inclusive")
-        return (high - low) / self.median
+        return (high - low) / self.seconds
 
     def time(self, latency: float | Latency) -> float:
         self.reset()
@@ -126,4 +127,4 @@ def race(
 
 
 def fastest(contenders: Iterable[Contender]) -> Contender:
-    return min(contenders, key=lambda one: math.inf if one.failed else one.median)
+    return min(contenders, key=lambda one: math.inf if one.failed else one.seconds)

@@ -24,7 +24,7 @@ def table(name: str, header: list[str], rows: Iterable[list[str]]) -> None:
 
 def details(title: str, contenders: Iterable[Contender], error: str = "loss") -> None:
     """Print everything about a race."""
-    header = [title, "median ms", "spread", "rounds", error, "syncs", "page faults"]
+    header = [title, "ms", "spread", "rounds", error, "syncs", "page faults"]
     say(markdown([header, *(_row(contender) for contender in contenders)]))
 
 
@@ -36,11 +36,11 @@ def _row(one: Contender) -> list[str]:
 
 
 def milliseconds(one: Contender) -> str:
-    return "failed" if one.failed else f"{1e3 * one.median:,.{2 if one.median < 0.1 else 0}f}"
+    return "failed" if one.failed else f"{1e3 * one.seconds:,.{2 if one.seconds < 0.1 else 0}f}"
 
 
 def ratio(slower: Contender, faster: Contender) -> str:
-    return "failed" if slower.failed or faster.failed else f"{slower.median / faster.median:.2f}"
+    return "failed" if slower.failed or faster.failed else f"{slower.seconds / faster.seconds:.2f}"
 
 
 def target(label: str, figure: float, at_least: float = -math.inf, at_most: float = math.inf) -> None:
@@ -56,7 +56,7 @@ def show_targets() -> None:
 def point(curve: str, latency: int, rows_per_rank: int, peer: Contender, ours: Contender) -> None:
     """Note a point of the manual's chart."""
     if not (peer.failed or ours.failed):
-        record.points.append([curve, latency, rows_per_rank, peer.median / ours.median])
+        record.points.append([curve, latency, rows_per_rank, peer.seconds / ours.seconds])
 
 
 def shape(m: int, n: int, s: int | None = None) -> str:

@@ -94,7 +94,7 @@ def finite_elements() -> None:
             if latency in tabulated:
                 ratios.append([case, *solvers.figures()])
             for one, aim in zip(solvers.steps, TARGETS.get(case, ()), strict=False):
-                target(f"{case}: gmres / {one.name}", solvers.default.median / one.median, aim)
+                target(f"{case}: gmres / {one.name}", solvers.default.seconds / one.seconds, aim)
             if charted and isinstance(latency, int):
                 for one in solvers.steps:
                     point(one.name, latency, solvers.rows_per_rank, solvers.default, one)
@@ -129,9 +129,9 @@ def _products(system: str) -> list[str]:
     straight = Contender("gmres(matrix, maxiter=5)", lambda: bgs.gmres(rows, b, maxiter=5).stats.syncs)
     race([product, peer, planned, straight], 1.5)
     details(system, [product, peer, planned, straight])
-    extra = repeats * (straight.median - planned.median) / product.median
+    extra = repeats * (straight.seconds - planned.seconds) / product.seconds
     target(f"{system}: a matrix in place of an Operator, in products", extra, at_most=10)
-    return [system, f"{1e3 * product.median / repeats:.3f}", ratio(peer, product), f"{extra:.1f}"]
+    return [system, f"{1e3 * product.seconds / repeats:.3f}", ratio(peer, product), f"{extra:.1f}"]
 
 
 def several_right_hand_sides() -> None:

@@ -90,7 +90,7 @@ def _bare_operations() -> np.ndarray:
     """The µs of each of the OPERATIONS at each size. Work between a start and its wait is not counted."""
     probes = [_probes(size) for size in PROBE_BYTES]
     race([one for row in probes for one in row], 4)
-    seconds = np.array([[one.median / PROBE_REPEATS for one in row] for row in probes])
+    seconds = np.array([[one.seconds / PROBE_REPEATS for one in row] for row in probes])
     return 1e6 * (seconds - [WORK_SECONDS * name.endswith("work") for name in OPERATIONS])
 
 

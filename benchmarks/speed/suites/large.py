@@ -27,11 +27,11 @@ def blocks() -> None:
         peer = field.slepc("CHOL", s)
         race([*ours, *earlier, peer], 10, each_round=limit.sample)
         details(case, [*ours, *earlier, peer])
-        share = limit.seconds(len(X), n, s) / ours[0].median
+        share = limit.seconds(len(X), n, s) / ours[0].seconds
         figures = [*(ratio(peer, one) for one in ours if one.name != "bcgsi+ls"), f"{share:.0%}"]
         ratios.append([case, milliseconds(peer), *figures])
         changes += _changes(case, earlier, ours)
-        target(f"{case}: bcgsi+ls-mp / bcgsi+ls", ours[2].median / ours[1].median, at_most=1.35 if s == 4 else 1.6)
+        target(f"{case}: bcgsi+ls-mp / bcgsi+ls", ours[2].seconds / ours[1].seconds, at_most=1.35 if s == 4 else 1.6)
     header = [*(f"SLEPc / {name}" for name in ("auto", "bcgsi+ls-mp", "append")), "limit / auto"]
     table("blocks", ["m × n, block", "SLEPc, ms", *header], ratios)
     table("blocks-earlier", [f"{settings.revision} / now", *METHODS, "append"], changes)
@@ -42,7 +42,9 @@ def whole() -> None:
     for m, n, _ in (LARGE[0], LARGE[-1]):
         if not settings.wanted(case := shape(m, n)):
             continue
-        row, now, before = [case], [], []
+        row = [case]
+        now: list[Contender] = []
+        before: list[Contender] = []
         for kappa in (KAPPA, 1e12):
             field = Field(bgs.gallery.geometric(m, n, kappa))
             ours, peers, earlier = field.ours("auto", None), field.whole_matrix_peers(), []
@@ -65,5 +67,5 @@ def _changes(case: str, earlier: list[Contender], ours: list[Contender]) -> list
     """A row of ratios, or none without an earlier revision."""
     pairs = list(zip(earlier, ours, strict=False))
     for before, now in pairs:
-        target(f"{case}: {before.name} / now", before.median / now.median, 1.0)
+        target(f"{case}: {before.name} / now", before.seconds / now.seconds, 1.0)
     return [[case, *(ratio(*pair) for pair in pairs)]] if pairs else []

@@ -33,7 +33,7 @@ def _peak_bytes(run: Callable[[], object]) -> int:
 def _measure(name: str, m: int, n: int, rank: int, sides: int) -> list[str]:
     random = np.random.default_rng(0).standard_normal
     A, B = random((m, n)) if rank == min(m, n) else random((m, rank)) @ random((rank, n)), random((m, sides))
-    solutions = {}
+    solutions: dict[str, np.ndarray] = {}
     peer = Contender("NumPy", lambda: solutions.update(peer=np.linalg.lstsq(A, B, rcond=1e-13)[0]))
     ours = Contender(
         "lstsq",
@@ -42,7 +42,7 @@ def _measure(name: str, m: int, n: int, rank: int, sides: int) -> list[str]:
     )
     race([peer, ours], 0.5, most_error=1e-9)
     shape = f"{m:,} × {n:,}, {sides:,}"
-    target(f"{name}, {shape}: lstsq / NumPy", ours.median / peer.median, at_most=MOST_TIME)
+    target(f"{name}, {shape}: lstsq / NumPy", ours.seconds / peer.seconds, at_most=MOST_TIME)
     memory = _peak_bytes(ours.run) / (A.nbytes + B.nbytes)
     return [name, shape, milliseconds(ours), milliseconds(peer), ratio(ours, peer), f"{memory:.1f}"]
 

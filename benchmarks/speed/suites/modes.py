@@ -68,7 +68,7 @@ def singular_values() -> None:
             ours, peer = contender("svd", run), contender(name, run_peer)
             race([ours, peer], 3, most_error=1e-6)
             details(case, [ours, peer])
-            target(f"{case}: {name} / svd", peer.median / ours.median, aim)
+            target(f"{case}: {name} / svd", peer.seconds / ours.seconds, aim)
             spectra["svd"] = bgs.svd(X, compute_u=False).s
             for one in (ours, peer):
                 accuracy = [f"{one.lost:.0e}", right_down_to(spectra[one.name])]
@@ -91,17 +91,20 @@ def against_pymor() -> None:
         return bgs.loss_of_orthogonality(Q, product=B)
 
     ours = kept.contender("qr", lambda: bgs.qr(X, product=B).Q, loss)
-    cholesky, plain = (
-        kept.contender(f"pyMOR's {f.__name__}", lambda f=f: f(A, product, return_R=True)[0].to_numpy(), loss)
-        for f in (shifted_chol_qr, gram_schmidt)
-    )
+
+    def theirs(method: Callable[..., Any]) -> Contender:
+        return kept.contender(
+            f"pyMOR's {method.__name__}", lambda: method(A, product, return_R=True)[0].to_numpy(), loss
+        )
+
+    cholesky, plain = theirs(shifted_chol_qr), theirs(gram_schmidt)
     race([ours, cholesky], 4)
     if wanted(plain.name):  # so slow that it runs once
         plain.times, plain.lost = [plain.time(latency=0)], plain.error()
     rows = [["qr", milliseconds(ours), "1", f"{ours.lost:.0e}"]]
     for peer, aim in ((cholesky, 3), (plain, 25)):
         if peer.times:
-            target(f"{shape(ROWS, COLUMNS)}, mass matrix: {peer.name} / qr", peer.median / ours.median, aim)
+            target(f"{shape(ROWS, COLUMNS)}, mass matrix: {peer.name} / qr", peer.seconds / ours.seconds, aim)
             rows.append([peer.name, milliseconds(peer), ratio(peer, ours), f"{peer.lost:.0e}"])
     table("pymor", ["in a mass matrix", "ms", "over ours", "loss"], rows)
 
@@ -120,6 +123,6 @@ def against_slepc() -> None:
     peer, case = SlepcBasis(X, B).contender("CHOL", BLOCK), f"{shape(ROWS, COLUMNS, BLOCK)}, mass matrix"
     race([ours, peer], 3)
     details(case, [ours, peer])
-    target(f"{case}: SLEPc / qr", peer.median / ours.median, 1.5)
+    target(f"{case}: SLEPc / qr", peer.seconds / ours.seconds, 1.5)
     rows = [[one.name, milliseconds(one), ratio(one, ours), f"{one.lost:.0e}", str(one.syncs)] for one in (ours, peer)]
     table("weighted", ["in a mass matrix", "ms", "over ours", "loss", "synchronizations"], rows)

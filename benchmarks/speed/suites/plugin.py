@@ -44,6 +44,6 @@ def preconditioned() -> None:
             counts = [", ".join(str(getattr(one, count)) for one in everyone) for count in ("iterations", "syncs")]
             rows.append([case, milliseconds(peer), *(ratio(peer, one) for one in steps), *counts])
             if case in TARGETS:
-                target(f"{case}: gmres / step 5", peer.median / steps[-1].median, TARGETS[case])
+                target(f"{case}: gmres / step 5", peer.seconds / steps[-1].seconds, TARGETS[case])
     header = ["gmres, ms", "gmres / step 1", "gmres / step 5", "iterations", "reductions"]
     table("plugin", ["preconditioner, system, latency", *header], rows)

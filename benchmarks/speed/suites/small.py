@@ -47,7 +47,7 @@ def against_slepc() -> None:
                 rows.append([case, *figures(ours, peers)])
             for one in ours:
                 if aim := TARGETS.get(case, {}).get(one.name):
-                    target(f"{case}: SLEPc / {one.name}", peer.median / one.median, aim)
+                    target(f"{case}: SLEPc / {one.name}", peer.seconds / one.seconds, aim)
                 if s == CHARTED_BLOCK:
                     point(one.name, latency, m // COMM.size, peer, one)
     table("small", ["m × n, block, latency", *HEADER], rows)

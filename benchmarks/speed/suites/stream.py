@@ -33,6 +33,7 @@ def long_stream() -> None:
         seconds = COMM.allreduce(seconds + perf_counter(), MPI.MAX)
         # The peak of the whole process so far, with the generator's own matrices.
         peak = COMM.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9, MPI.MAX)
+        assert result.U is not None
         errors = [f"{error:.0e}" for error in (_true_error(shapes, weights, result.U), result.error)]
         size = f"{8 * ROWS * count / 1e9:g}"
         rows.append([f"{count:,}", size, f"{seconds:.1f}", f"{peak:.2f}", str(len(result.s)), *errors])

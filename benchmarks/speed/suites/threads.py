@@ -36,7 +36,7 @@ def against_ranks() -> None:
         details(case, everyone)
         rows.append([case, *(ratio(*pair) for pair in pairs.values())])
         for name, (threads, ranks) in pairs.items():
-            target(f"{case}, {name}: two threads / two ranks", threads.median / ranks.median, at_most=1.15)
+            target(f"{case}, {name}: two threads / two ranks", threads.seconds / ranks.seconds, at_most=1.15)
     table("threads-ranks", ["two threads / two ranks", "by blocks", "qr(X)"], rows)
 
 
@@ -86,5 +86,5 @@ def against_blas() -> None:
         race([ours, *peers], 2)
         details(case, [ours, *peers])
         rows.append([case, milliseconds(ours), *(ratio(peer, ours) for peer in peers)])
-        target(f"{case}: CholQR2 / qr(X), on two threads", fastest(peers).median / ours.median, 1.3)
+        target(f"{case}: CholQR2 / qr(X), on two threads", fastest(peers).seconds / ours.seconds, 1.3)
     table("threads-blas", ["on two threads", "qr(X), ms", "CholQR2 / qr(X)", "CholQR2 by inverses / qr(X)"], rows)

@@ -52,7 +52,7 @@ def types() -> None:
         by_rows = Field(X, order="C").ours("auto", s, "C order")
         copy = repeated("copy", partial(np.asfortranarray, np.ascontiguousarray(X)), Traffic(), 1)
         race([double, single, with_phases, by_rows, copy], 15, most_error=5e-6)
-        extra = (by_rows.median - double.median) / copy.median
+        extra = (by_rows.seconds - double.seconds) / copy.seconds
         rows.append([case, ratio(single, double), ratio(with_phases, double), f"{extra:.2f}"])
     table("types", ["auto", "float32 / float64", "complex128 / float64", "extra for C order / np.asfortranarray"], rows)
 
@@ -71,4 +71,4 @@ def growth() -> None:
     race(contenders, 15)
     pairs = zip(contenders, peaks, strict=True)
     rows = [[one.name, milliseconds(one), ratio(one, contenders[0]), peak] for one, peak in pairs]
-    table("growth", ["auto, in place", "median ms", "time ratio", "extra memory, in blocks"], rows)
+    table("growth", ["auto, in place", "ms", "time ratio", "extra memory, in blocks"], rows)

@@ -27,7 +27,7 @@ def against_lapack() -> None:
         details(case, [ours, *peers])
         peer = fastest(peers)
         rows.append([case, milliseconds(ours), peer.name, ratio(peer, ours)])
-        target(f"{case}, {threads} thread(s): {peer.name} / qr(X)", peer.median / ours.median, aim)
+        target(f"{case}, {threads} thread(s): {peer.name} / qr(X)", peer.seconds / ours.seconds, aim)
     table(f"wide-{threads}", [f"on {threads} thread(s)", "qr(X), ms", "peer", "peer / qr(X)"], rows)
 
 
