@@ -14,6 +14,7 @@ from typing import NoReturn
 from bgs_mpi.cli.progress import close_progress_bar
 from bgs_mpi.comm import Communicator
 from bgs_mpi.io import discard_unfinished, withhold_results
+from bgs_mpi.io.failures import escaped
 
 DONE, NUMERICAL_FAILURE, BAD_INPUT, INTERNAL_ERROR = 0, 1, 2, 3
 SIGNALLED = 128
@@ -23,7 +24,8 @@ FORWARDING_SECONDS = 0.25
 
 
 def complain(message: str) -> None:
-    print(f"bgs-mpi: error: {message}", file=sys.stderr, flush=True)
+    lines = "\n".join(map(escaped, message.split("\n")))
+    print(f"bgs-mpi: error: {lines}", file=sys.stderr, flush=True)
 
 
 def let_rank_zero_speak() -> None:

@@ -42,9 +42,7 @@ def run(args: argparse.Namespace, comm: Communicator) -> int:
 
     outputs = Outputs([args.x], comm, input_paths([args.matrix, args.rhs]))
     with outputs, progress_bar(args, comm, "lstsq", "stages") as show:
-        matrix = MatrixFile(
-            args.matrix, comm, decimal=args.decimal, header=args.header[0], progress=functools.partial(show, 0, 2)
-        )
+        matrix = options.open_input(args, comm, functools.partial(show, 0, 2))
         rhs = MatrixFile.right_hand_sides(args.rhs, matrix, args.header[1])
         n, count = matrix.shape[1] + args.intercept, rhs.shape[1]
         matrix.require_memory(2 * (n + count), "least squares with", square=min(n, matrix.shape[0]))

@@ -4,11 +4,13 @@ import argparse
 import math
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
 from bgs_mpi.cli.progress import add_progress_option
+from bgs_mpi.comm import Communicator
+from bgs_mpi.io import MatrixFile
 
 FORMATS_HELP = """\
 Files: .npy, .npz, HDF5, netCDF, MATLAB, Octave text, PETSc binary, Matrix Market,
@@ -82,6 +84,14 @@ def add_common_options(parser: argparse.ArgumentParser) -> None:
     )
     add_json_option(parser)
     add_progress_option(parser)
+
+
+def open_input(args: argparse.Namespace, comm: Communicator, progress: Callable[[str], None]) -> MatrixFile:
+    """The snapshots or the matrix that a subcommand was given."""
+    shared: dict[str, Any] = {"decimal": args.decimal, "header": args.header[0], "progress": progress}
+    if "files" in args:
+        return MatrixFile(args.files, comm, snapshot_axis=args.snapshot_axis, **shared)
+    return MatrixFile(args.matrix, comm, holds="matrix", **shared)
 
 
 def header_lines(text: str) -> tuple[int | None, int | None]:

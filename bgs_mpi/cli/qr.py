@@ -10,7 +10,7 @@ from bgs_mpi.cli.progress import progress_bar
 from bgs_mpi.cli.report import costs, print_report
 from bgs_mpi.comm import Communicator
 from bgs_mpi.errors import InputError
-from bgs_mpi.io import MatrixFile, Outputs, input_paths
+from bgs_mpi.io import Outputs, input_paths
 
 EXAMPLES = """\
   bgs-mpi qr snapshots.csv --r R.csv
@@ -44,15 +44,7 @@ def run(args: argparse.Namespace, comm: Communicator) -> int:
 
     outputs = Outputs([args.q, args.r], comm, input_paths(args.files), by_rows=[args.q])
     with outputs, progress_bar(args, comm, "qr", "columns") as show:
-        reading = functools.partial(show, 0, None)
-        file = MatrixFile(
-            args.files,
-            comm,
-            decimal=args.decimal,
-            header=args.header[0],
-            snapshot_axis=args.snapshot_axis,
-            progress=reading,
-        )
+        file = options.open_input(args, comm, functools.partial(show, 0, None))
         m, n = file.shape
         if m < n:
             advice = ". If its rows are the snapshots, give --snapshot-axis 0" * (args.snapshot_axis is None)

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from bgs_mpi.comm import Communicator
+from bgs_mpi.io.failures import escaped
+from bgs_mpi.io.source import Doubt
 from bgs_mpi.stats import Stats
 
 # Goes up when a key is removed or changes its meaning, not when one is added.
@@ -27,6 +29,7 @@ LABELS = {
     "threads": "BLAS threads",
     "kernel_threads": "threads per rank",
     "qd": "QD library",
+    "variance_shares": "shares of the variance",
 }
 DIGITS = {"residual_norms": 10}
 MOST_SHOWN = 12
@@ -57,9 +60,8 @@ def _for_json(value: Any) -> Any:
 
 def printable(text: str) -> str:
     """Text from the input, with escapes for control characters and for what standard output cannot encode."""
-    text = "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
     encoding = sys.stdout.encoding or "utf-8"
-    return text.encode(encoding, "backslashreplace").decode(encoding)
+    return escaped(text).encode(encoding, "backslashreplace").decode(encoding)
 
 
 def _in_words(value: Any, digits: int) -> str:
@@ -82,8 +84,8 @@ def print_report(comm: Communicator, as_json: bool, command: str, facts: Mapping
     for key, value in facts.items():
         label = LABELS.get(key, key.replace("_", " "))
         if key == "notes":
-            lines += [("note", note) for note in value]
-        elif key == "shape":
+            lines += [("warning" if isinstance(note, Doubt) else "note", note) for note in value]
+        elif key in ("shape", "grid"):
             lines.append((label, " x ".join(map(str, value))))
         elif value != []:
             lines.append((label, _in_words(value, DIGITS.get(key, 3)) + " s" * (key == "seconds")))

@@ -107,9 +107,7 @@ def run(args: argparse.Namespace, comm: Communicator) -> int:
 
     outputs = Outputs([args.x, args.plot], comm, input_paths([args.matrix, args.rhs]), by_rows=[args.x])
     with outputs, progress_bar(args, comm, "solve", "iterations") as show:
-        matrix = MatrixFile(
-            args.matrix, comm, decimal=args.decimal, header=args.header[0], progress=functools.partial(show, 0, None)
-        )
+        matrix = options.open_input(args, comm, functools.partial(show, 0, None))
         m, n = matrix.shape
         if m != n:
             raise InputError(f"{matrix.label} is {m} x {n}, and solve needs a square matrix. For a tall one, use lstsq")

@@ -66,15 +66,7 @@ def run(args: argparse.Namespace, comm: Communicator) -> int:
     inputs = input_paths([*args.files, args.product])
     outputs = Outputs([args.u, args.s, args.vh, args.mean, args.plot], comm, inputs, by_rows=[args.u, args.mean])
     with outputs, progress_bar(args, comm, "svd", "snapshots") as show:
-        reading = functools.partial(show, 0, None)
-        file = MatrixFile(
-            args.files,
-            comm,
-            decimal=args.decimal,
-            header=args.header[0],
-            snapshot_axis=args.snapshot_axis,
-            progress=reading,
-        )
+        file = options.open_input(args, comm, functools.partial(show, 0, None))
         n = file.shape[1]
         product, product_notes = _product(args, file) if args.product else (None, [])
         is_complex = product is not None and product.dtype.kind == "c"

@@ -11,19 +11,27 @@ from bgs_mpi.errors import Error, InputError
 from bgs_mpi.io.memory import chunks
 
 
+def escaped(text: str) -> str:
+    """Text that may come from a file, with escapes for the control characters that a terminal would obey."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
 @contextlib.contextmanager
 def naming(file: Path | str) -> Iterator[None]:
     try:
         yield
     except Error as error:
-        raise InputError(f"{file}: {error}") from None
+        cause = str(error)
     except MemoryError as error:
-        raise InputError(f"{file}: out of memory. {error}".strip()) from None
+        cause = f"out of memory. {error}".strip()
     except PermissionError:
-        raise InputError(f"{file}: no permission to read it") from None
+        cause = "no permission to read it"
     # The libraries behind the readers answer a damaged file with almost any kind of exception.
     except Exception as error:
-        raise InputError(f"{file}: it is damaged, cut off or not in the format that its name says ({error})") from None
+        cause = f"it is damaged, cut off or not in the format that its name says ({error})"
+    else:
+        return
+    raise InputError(escaped(f"{file}: {cause}")) from None
 
 
 def refuse_non_finite(local: Any, first_row: int, first_column: int = 0) -> None:

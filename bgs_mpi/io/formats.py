@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from bgs_mpi.errors import InputError
-from bgs_mpi.io import harwell_boeing, matrix_market, octave
+from bgs_mpi.io import harwell_boeing, matrix_market, octave, xdmf
 from bgs_mpi.io.hdf5 import open_hdf5
 from bgs_mpi.io.matlab import open_matlab
 from bgs_mpi.io.netcdf import CLASSIC_SIGNATURES, open_classic_netcdf
@@ -43,6 +43,7 @@ TEXT_SIGNATURES: dict[Callable[[str], object], Reader] = {
     matrix_market.SIGNATURE.match: matrix_market.open_matrix_market,
     harwell_boeing.SIGNATURE.match: harwell_boeing.open_harwell_boeing,
     octave.SIGNATURE.search: octave.open_octave,
+    xdmf.SIGNATURE.match: xdmf.refuse_xdmf,
 }
 TEXT_HEAD = 2**16
 PICKLE_SIGNATURES = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")

@@ -17,7 +17,7 @@ import numpy as np
 
 from bgs_mpi.errors import InputError
 from bgs_mpi.io.source import Source
-from bgs_mpi.io.stored import Box, Stored, describe
+from bgs_mpi.io.stored import Box, Fill, ReadAhead, Stored, describe, extents
 from bgs_mpi.io.text import batches, open_text, plain, quoted, require_room, with_e_exponents
 
 BANNER = "%%MatrixMarket"
@@ -31,6 +31,8 @@ MIRRORS: dict[str, Any] = {
 KEYWORDS = (("matrix", "vector"), ("coordinate", "array"), tuple(NUMBERS_PER_VALUE), tuple(MIRRORS))
 # Enough for the threads of SciPy's parser, which take 2 MB each.
 LINES_PER_BATCH = 400_000
+# Of a rank's memory.
+READ_AHEAD_SHARE = 0.25
 SIGNATURE = re.compile(r"(?:[^\S\n]*(?:[%#].*)?\n)*?[^\S\n]*%*[^\S\n]*MatrixMarket\s", re.IGNORECASE)
 
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -226,6 +228,11 @@ def open_matrix_market(source: Source) -> Stored:
             own = (columns.start <= j) & (j < columns.stop)
             out[(i[own], j[own] - columns.start)[: len(box)]] = values[own]
 
+    def hold(box: Box, axis: int) -> Fill:
+        held = np.empty(extents(box), dtype)
+        fill(box, held)
+        return Stored.from_array(held).fill
+
     def read_sparse(rows: slice) -> Any:
         import scipy.sparse
 
@@ -243,4 +250,5 @@ def open_matrix_market(source: Source) -> Stored:
     dtype = np.dtype(complex if header.field == "complex" else float)
     if header.coordinate:
         return Stored.from_sparse_rows(header.shape, dtype, read_sparse)
-    return Stored(header.shape, dtype, fill)
+    most = int(READ_AHEAD_SHARE * source.allowance.nbytes) // dtype.itemsize
+    return Stored(header.shape, dtype, ReadAhead(fill, hold, header.shape, most))

@@ -10,10 +10,11 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from bgs_mpi.errors import InputError
+from bgs_mpi.io import conventions
 from bgs_mpi.io.memory import tiles
 from bgs_mpi.io.packing import Packing
 from bgs_mpi.io.raw import RawArray, c_strides, read_exactly
-from bgs_mpi.io.source import Source
+from bgs_mpi.io.source import Source, listing
 from bgs_mpi.io.stored import Box, Series, Stored, extents
 
 CLASSIC_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
@@ -107,26 +108,35 @@ def open_classic_netcdf(source: Source) -> Stored | Series:
     record_bytes = slabs[0] if len(slabs) == 1 else sum(nbytes + -nbytes % 4 for nbytes in slabs)
     numeric = {name: variable for name, variable in header.variables.items() if variable.dtype.kind != "S"}
     shapes = {name: tuple(length or header.records for _, length in item.dimensions) for name, item in numeric.items()}
+    ends = {
+        name: variable.start + variable.nbytes + variable.has_records * (header.records - 1) * record_bytes
+        for name, variable in numeric.items()
+    }
+    cut_off = [name for name, end in ends.items() if end > size]
 
     def open_variable(name: str) -> Stored:
         variable, shape = numeric[name], shapes[name]
         strides = c_strides(shape, variable.dtype.itemsize)
         if variable.has_records:
             strides = (record_bytes, *strides[1:])
-        end = variable.start + variable.nbytes + variable.has_records * (header.records - 1) * record_bytes
-        if end > size or any(length == 0 for _, length in variable.dimensions[1:]):
+        if (end := ends[name]) > size or any(length == 0 for _, length in variable.dimensions[1:]):
             raise InputError(f"it is cut off or damaged: {name} should end at byte {end}, and the file has {size}")
+        if cut_off:
+            source.doubt(f"it is cut off: the variables that were read are whole, but {listing(cut_off)} is not")
         raw = RawArray(source.path, variable.start, variable.dtype, shape, strides)
-        packing = Packing(variable.dtype, variable.attributes, default_fill=True)
-        source.notes += packing.note()
+        packing = Packing(source, variable.dtype, variable.attributes, default_fill=True)
 
         def fill(box: Box, out: np.ndarray) -> None:
             for tile, place in tiles(box, (1,) * len(box), out.itemsize):
                 entries = np.empty(extents(tile), variable.dtype.newbyteorder("="))
                 raw.fill(tile, entries)
-                out[place] = packing.unpack(entries, tile)
+                packing.unpack(entries, tile, out[place])
 
-        return Stored(shape, packing.dtype, fill)
+        dimensions = [dimension for dimension, _ in variable.dimensions]
+        return Stored(
+            shape, packing.dtype, fill, variable=conventions.Variable.of(name, dimensions, variable.has_records)
+        )
 
     coordinates = [name for name, variable in numeric.items() if [name] == [axis for axis, _ in variable.dimensions]]
-    return source.choose(shapes, open_variable, coordinates)
+    described = (conventions.described_by(name, variable.attributes) for name, variable in header.variables.items())
+    return source.choose(shapes, open_variable, set(coordinates).union(*described))

@@ -1,11 +1,12 @@
 """netCDF's conventions for what stored numbers mean: packing, missing values and unsigned integers."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from bgs_mpi.errors import InputError
+from bgs_mpi.io.source import Source
 from bgs_mpi.io.stored import Box, working_type
 
 ATTRIBUTES = (
@@ -34,13 +35,16 @@ DEFAULT_FILL = {
 class Packing:
     """The meaning of one variable's entries, by its attributes. Other HDF5 files than netCDF's have no default fill."""
 
-    def __init__(self, stored: np.dtype, attributes: Mapping[str, Any], default_fill: bool) -> None:
-        self._attributes, self._stored = attributes, stored.newbyteorder("=")
+    def __init__(self, source: Source, stored: np.dtype, attributes: Mapping[str, Any], default_fill: bool) -> None:
+        self._source, self._attributes, self._stored = source, attributes, stored.newbyteorder("=")
         unsigned = stored.kind == "i" and np.ravel(attributes.get("_Unsigned", "")).astype(str)[0].lower() == "true"
         self._meant = np.dtype(f"u{stored.itemsize}") if unsigned else self._stored
         self.scale, self.offset = self._numbers("scale_factor"), self._numbers("add_offset")
         if self.scale.size > 1 or self.offset.size > 1:
-            raise InputError("its scale_factor and add_offset must be single numbers")
+            source.doubt("did not unpack its entries, since scale_factor and add_offset are not single numbers")
+            self.scale = self.offset = np.empty(0)
+        if steps := [f"times {scale}" for scale in self.scale] + [f"plus {offset}" for offset in self.offset]:
+            source.notes.append(f"unpacked its entries: {', '.join(steps)}")
         default = [DEFAULT_FILL[stored.name]] if default_fill and stored.name in DEFAULT_FILL else []
         fill = (
             self._like_entries("_FillValue")
@@ -57,45 +61,56 @@ class Packing:
         values = np.ravel(self._attributes.get(name, []))
         try:
             return values if values.dtype.kind in "iufc" else values.astype(float)
-        except ValueError:
-            raise InputError(f"its attribute {name} is {values.tolist()}, not a number") from None
+        except (ValueError, TypeError):
+            self._source.doubt(f"ignored its attribute {name}, which is not a number")
+            return np.empty(0)
 
     def _like_entries(self, name: str) -> np.ndarray:
         """An attribute that is compared with entries before they are unpacked."""
         values = self._numbers(name)
-        if values.dtype.kind == self._stored.kind:
-            with np.errstate(over="ignore"):
-                cast = values.astype(self._stored)
-            # A double such as -999.9 stands for the float32 nearest to it.
-            return cast.view(self._meant) if values.dtype.kind == "f" or (cast == values).all() else values
-        # By the conventions, limits in the unpacked type are a mistake, and netCDF's own package ignores them.
-        return values[:0] if name.startswith("valid") and self.scale.size else values
+        if values.dtype.kind == "c":
+            return values
+        with np.errstate(over="ignore", invalid="ignore"):
+            cast = values.astype(self._stored)
+        # A double such as -999.9 stands for the float32 nearest to it.
+        if self._stored.kind in "fc" or (cast == values).all():
+            return cast.view(self._meant)
+        if name.startswith("valid") and values.dtype.kind == "f" and self.scale.size:
+            # They are then meant for the unpacked values, against the conventions.
+            self._source.doubt(f"ignored its {name}, as netCDF4 does: no packed entry can be {values.tolist()}")
+            return values[:0]
+        return values
 
-    def note(self) -> list[str]:
-        steps = [f"times {scale}" for scale in self.scale] + [f"plus {offset}" for offset in self.offset]
-        return [f"unpacked its entries: {', '.join(steps)}"] if steps else []
+    def _marked(self, entries: np.ndarray) -> Iterator[tuple[np.ndarray, str]]:
+        """For each rule, the entries that it marks as missing, and the reason."""
+        yield from ((entries == mark, "marks it as missing or never written") for mark in self._missing)
+        yield from ((entries < least, f"is outside the valid range, from {least}") for least in self._least)
+        yield from ((entries > most, f"is outside the valid range, up to {most}") for most in self._most)
 
-    def unpack(self, entries: np.ndarray, box: Box) -> np.ndarray:
-        """The values of the entries in `box`. Raises if one is missing."""
+    def is_missing(self, entry: Any) -> bool:
+        entries = np.array([entry], self._stored).view(self._meant)
+        return bool(np.isnan(entries)[0]) or any(marked[0] for marked, _ in self._marked(entries))
+
+    def unpack(self, entries: np.ndarray, box: Box, out: np.ndarray) -> None:
+        """Put the values of the entries in `box` into `out`."""
         if self._meant != self._stored:
             entries = entries.astype(self._stored).view(self._meant)
-        tests: list[tuple[Any, Any]] = [(np.equal, self._missing), (np.less, self._least), (np.greater, self._most)]
-        for compare, marks in tests:
-            for mark in marks:
-                if (wrong := compare(entries, mark)).any():
-                    place = tuple(np.argwhere(wrong)[0])
-                    index = [int(k + run.start) for k, run in zip(place, box, strict=True)]
-                    cause = (
-                        "marks it as missing or never written" if compare is np.equal else "is outside the valid range"
-                    )
-                    raise InputError(
-                        f"the entry at {index} (counted from 0) is {entries[place]}, which {cause}. "
-                        "Fill such entries in, or save the variable without them"
-                    )
+        values = entries
         # What overflows is refused later, with its place.
         with np.errstate(over="ignore", invalid="ignore"):
             for scale in self.scale:
-                entries = entries.astype(self.dtype) * scale
+                values = values.astype(self.dtype) * scale
             for offset in self.offset:
-                entries = entries.astype(self.dtype, copy=False) + offset
-        return entries
+                values = values.astype(self.dtype, copy=False) + offset
+        out[...] = values
+        for marked, cause in self._marked(entries):
+            if not marked.any():
+                continue
+            if not self._source.masked:
+                place = tuple(np.argwhere(marked)[0])
+                index = [int(k + run.start) for k, run in zip(place, box, strict=True)]
+                raise InputError(
+                    f"the entry at {index} (counted from 0) is {entries[place]}, which {cause}. Fill such entries in, "
+                    "or save the variable without them. Only bgs-mpi svd leaves out points that are always missing"
+                )
+            np.copyto(out, np.nan, where=marked)

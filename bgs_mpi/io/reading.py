@@ -4,22 +4,24 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 
 from bgs_mpi.comm import Communicator
 from bgs_mpi.comm.distribution import local_rows
 from bgs_mpi.errors import InputError
-from bgs_mpi.io.failures import naming, refuse_non_finite
+from bgs_mpi.io.failures import escaped, naming, refuse_non_finite
 from bgs_mpi.io.formats import open_file
 from bgs_mpi.io.memory import Allowance
-from bgs_mpi.io.snapshots import Snapshots
+from bgs_mpi.io.snapshots import Part, Snapshots
 from bgs_mpi.io.source import MATRIX, RIGHT_HAND_SIDE, Source, input_files, matches, natural_order, split_name
-from bgs_mpi.io.stored import Series, Stored, describe
+from bgs_mpi.io.stored import Series, Shape, Stored, describe
 from bgs_mpi.io.together import on_every_rank, on_rank_zero
 
 T = TypeVar("T")
+# A stream spends as long on each snapshot as on so many entries, and minutes on so many entries in all.
+SNAPSHOT_OVERHEAD, LONG_STREAM = 1000, 2**35
 
 
 def _snapshot_files(arguments: list[str]) -> list[tuple[Path, str | None]]:
@@ -57,9 +59,11 @@ class MatrixFile:
         snapshot_axis: int | None = None,
         progress: Callable[[str], None] = lambda remark: None,
         role: str = MATRIX,
+        holds: Literal["snapshots", "matrix", "weights"] = "snapshots",
     ) -> None:
         arguments = [arguments] if isinstance(arguments, str) else list(arguments)
         self.comm, self._axis, self._progress = comm, snapshot_axis, progress
+        self._holds = holds
         self._show = Percentage("reading", progress)
         self.allowance = Allowance.of_this_rank(comm)
         files = on_rank_zero(comm, lambda: _snapshot_files(arguments))
@@ -74,6 +78,8 @@ class MatrixFile:
         self.shape: tuple[int, int]
         """The global shape. A vector is one column."""
         self.dtype: np.dtype
+        self.parts: list[Part]
+        """The arrays that give the columns, in their order."""
         opened = None
         if not files:
             self._sources[0].progress = self._show
@@ -84,19 +90,25 @@ class MatrixFile:
             self._take_snapshots(opened)
         if len(set(comm.allgather((self.shape, self.dtype.name)))) > 1:
             raise InputError(f"{self.label}: the ranks see different files under this name")
+        if holds == "snapshots":
+            self._note_flattening()
+            if snapshot_axis is None:
+                self._doubt_time_axis()
 
     def _take_array(self, stored: Stored) -> None:
         dimensions = len(stored.shape)
-        if self._axis is None and dimensions > 2:
+        if self._axis is None and dimensions > 2 and self._holds != "weights":
+            advice = "If one axis counts snapshots, name it with --snapshot-axis, from 0"
+            if (variable := stored.variable) and (axis := variable.time_axis) is not None:
+                advice = f"If {variable.dimensions[axis]} counts the snapshots, give --snapshot-axis {axis}"
             raise InputError(
-                f"it holds a {dimensions}-D array ({describe(stored.shape)}), not a matrix or vector. "
-                "If one axis counts snapshots, name it with --snapshot-axis, from 0"
+                f"it holds a {dimensions}-D array ({describe(stored.shape)}), not a matrix or vector"
+                + f". {advice}" * (self._holds == "snapshots")
             )
         if self._axis is None and dimensions == 2:
             self._axis = 1
-        snapshot, count = stored.split(self._axis)
-        self._content, self.shape, self.dtype = stored, (math.prod(snapshot), count), stored.dtype
-        self._note_flattening(snapshot)
+        self._content, self.dtype, self.parts = stored, stored.dtype, [Part.of(0, "", stored, self._axis)]
+        self.shape = math.prod(self.grid), self.parts[0].columns
 
     def _take_snapshots(self, first: Series | None) -> None:
         snapshots = Snapshots(self._sources, self._axis, first)
@@ -109,19 +121,31 @@ class MatrixFile:
         names = [snapshots.label(part.file, part.name) for part in parts]
         order = ", ".join(names if len(names) <= 4 else [*names[:3], "...", names[-1]])
         self._notes.append(f"the columns are {self.shape[1]} snapshots, in the order {order}")
-        self._note_flattening(parts[0].shape)
+        self.parts = parts
 
-    def _note_flattening(self, snapshot: tuple[int, ...]) -> None:
-        if sum(size > 1 for size in snapshot) > 1:
-            self._notes.append(f"each snapshot of {describe(snapshot)} is one column, its last index running fastest")
+    def _note_flattening(self) -> None:
+        if sum(size > 1 for size in self.grid) > 1:
+            self._notes.append(f"each snapshot of {describe(self.grid)} is one column, its last index running fastest")
+
+    def _doubt_time_axis(self) -> None:
+        """netCDF puts time first, and a matrix has its snapshots last."""
+        variable, shape = self.parts[0].variable, self.array.shape if self.array else self.grid
+        if variable is None or (axis := variable.time_axis) is None or axis == self._axis:
+            return
+        # A series of single values, and a file for each time, are right as they are.
+        if shape[axis] < math.prod(shape) and (shape[axis] > 1 or self.array):
+            name = variable.dimensions[axis]
+            self._sources[0].doubt(
+                f"{variable.name} is ({', '.join(variable.dimensions)}), and {name} was read as part of a snapshot. "
+                f"If {name} counts the snapshots, give --snapshot-axis {axis}"
+            )
 
     @classmethod
     def right_hand_sides(cls, argument: str, matrix: "MatrixFile", header: int | None = None) -> "MatrixFile":
         """Open B for A x = B. One row of the right length is taken as a column."""
         m, decimal = matrix.shape[0], matrix._sources[0].decimal
-        file = cls(
-            argument, matrix.comm, decimal=decimal, header=header, progress=matrix._progress, role=RIGHT_HAND_SIDE
-        )
+        options: dict[str, Any] = {"decimal": decimal, "header": header, "progress": matrix._progress}
+        file = cls(argument, matrix.comm, role=RIGHT_HAND_SIDE, holds="matrix", **options)
         if file.shape == (1, m) and m > 1 and isinstance(file._content, Stored):
             file._axis, file.shape = 0, (m, 1)
             file._sources[0].notes.append("read its one row as a column")
@@ -137,6 +161,51 @@ class MatrixFile:
     def rows(self) -> slice:
         """This rank's rows."""
         return local_rows(self.shape[0], self.comm.raw)
+
+    @property
+    def axis(self) -> int | None:
+        """Of each array, the axis that counts snapshots, from 0. None if each array is one."""
+        return None if self._axis is None else self._axis % (len(self.grid) + 1)
+
+    @property
+    def grid(self) -> Shape:
+        """The shape of a snapshot before it is flattened."""
+        return self.parts[0].shape
+
+    @property
+    def paths(self) -> list[Path]:
+        """The file of each part."""
+        return [self._sources[part.file].path for part in self.parts]
+
+    @property
+    def array(self) -> Stored | None:
+        """The file's array, unless the columns come from several."""
+        return self._content if isinstance(self._content, Stored) else None
+
+    def flatten(self) -> None:
+        """Take the whole array as one column."""
+        if self.array:
+            self._axis, self.parts = None, [Part.of(0, "", self.array, None)]
+            self.shape = math.prod(self.grid), 1
+
+    def keep_missing(self) -> None:
+        """From here on, dense reads give NaN for what is marked as missing, and refuse no entry."""
+        for source in self._sources:
+            source.masked = True
+
+    def place(self, row: int, column: int) -> str:
+        """Where an entry of the matrix lies in the files, for a message."""
+        for part in self.parts:
+            if column < part.columns:
+                break
+            column -= part.columns
+        file = f"{self._sources[part.file].path}{':' * bool(part.name)}{part.name}"
+        if part.variable is None and len(part.shape) < 2 and self.axis in (None, 1):
+            return escaped(f"{file}: row {row + 1}, column {column + 1} (counted from 1)")
+        index = [int(k) for k in np.unravel_index(row, part.shape)] if part.shape else []
+        if self.axis is not None:
+            index.insert(self.axis, int(column))
+        return escaped(f"{file}: the entry at {index} (counted from 0)")
 
     @property
     def _as_stored(self) -> Stored | None:
@@ -176,7 +245,7 @@ class MatrixFile:
         for note, indices in files.items():
             others = f" and {len(indices) - 1} more" * (len(indices) > 1)
             notes.append(type(note)(f"{self._sources[min(indices)].path}{others}: {note}"))
-        return self._notes + notes
+        return [type(note)(escaped(note)) for note in self._notes + notes]
 
     def require_memory(self, columns: int, purpose: str, square: int = 0) -> None:
         """Refuse work on this matrix that holds so many tall columns, and a small matrix of order `square`."""
@@ -184,6 +253,17 @@ class MatrixFile:
         nbytes = (height * columns + square**2) * self.dtype.itemsize
         kind = "sparse " if self._sparse_rows else ""
         self._together(lambda: self.allowance.require(nbytes, f"{purpose} its {kind}{describe(self.shape)} matrix"))
+
+    def refuse_endless_stream(self) -> None:
+        """Memory sets no limit to a stream, and a few bytes of a sparse file can declare billions of snapshots."""
+        m, n = self.shape
+        if n * (m + SNAPSHOT_OVERHEAD) > LONG_STREAM and any(part.omits_zeros for part in self.parts):
+            nbytes = on_rank_zero(self.comm, lambda: sum(source.path.stat().st_size for source in self._sources))
+            if n > nbytes:
+                raise InputError(
+                    f"{self.label}: it declares {n} snapshots in {nbytes} bytes, so nearly all are empty. "
+                    "Save the others as a matrix of their own"
+                )
 
     def read(self) -> Any:
         """This rank's rows as the file has them: a SciPy CSR matrix or a Fortran-ordered array."""
@@ -211,7 +291,8 @@ class MatrixFile:
             else:
                 with naming(self.label):
                     content.fill_columns(self._axis, rows, columns, local)
-                    refuse_non_finite(local, rows.start, columns.start)
+                    if not self._sources[0].masked:
+                        refuse_non_finite(local, rows.start, columns.start)
             return local
 
         return on_every_rank(self.comm, read_and_check)

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bgs_mpi.errors import InputError
-from bgs_mpi.io.failures import naming, refuse_non_finite
+from bgs_mpi.io.conventions import Variable
+from bgs_mpi.io.failures import escaped, naming, refuse_non_finite
 from bgs_mpi.io.formats import open_file
 from bgs_mpi.io.source import Source
 from bgs_mpi.io.stored import Series, Shape, Stored, describe
@@ -23,6 +24,12 @@ class Part(NamedTuple):
     """Of one snapshot."""
     columns: int
     dtype: np.dtype
+    variable: Variable | None
+    omits_zeros: bool
+
+    @classmethod
+    def of(cls, file: int, name: str, stored: Stored, axis: int | None) -> "Part":
+        return cls(file, name, *stored.split(axis), stored.dtype, stored.variable, stored.omits_zeros)
 
 
 class Snapshots:
@@ -34,9 +41,11 @@ class Snapshots:
         self._latest = {} if first is None else {0: first}
         self.parts: list[Part] = []
         self._starts = [0]
+        self._unfinished: dict[int, Stored] = {}
+        """The part of which a stream has read only some columns."""
 
     def label(self, file: int, name: str) -> str:
-        return f"{self.sources[file].path}{':' * bool(name)}{name}"
+        return escaped(f"{self.sources[file].path}{':' * bool(name)}{name}")
 
     def _arrays(self, file: int) -> Series:
         if file not in self._latest:
@@ -52,8 +61,7 @@ class Snapshots:
         for file in range(files.start, files.stop):
             for name, open_array in self._arrays(file).items():
                 with naming(self.label(file, name)):
-                    stored = open_array()
-                    parts.append(Part(file, name, *stored.split(self.axis), stored.dtype))
+                    parts.append(Part.of(file, name, open_array(), self.axis))
             progress((file + 1 - files.start) / (files.stop - files.start))
         return parts
 
@@ -76,9 +84,11 @@ class Snapshots:
             left, right = max(start, columns.start), min(start + part.columns, columns.stop)
             block, arrays = out[:, left - columns.start : right - columns.start], self._arrays(part.file)
             with naming(self.label(part.file, part.name)):
-                stored = arrays[part.name]()
+                stored = self._unfinished.get(index) or arrays[part.name]()
+                self._unfinished = {index: stored} if right < start + part.columns else {}
                 if (*stored.split(self.axis), stored.dtype) != (part.shape, part.columns, part.dtype):
                     raise InputError("it has changed since it was opened, or the ranks see different files")
                 stored.fill_columns(self.axis, rows, slice(left - start, right - start), block)
-                refuse_non_finite(block, rows.start, left - start)
+                if not self.sources[part.file].masked:
+                    refuse_non_finite(block, rows.start, left - start)
             progress(right / self._starts[-1])

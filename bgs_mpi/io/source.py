@@ -5,6 +5,7 @@ import functools
 import glob
 import os
 import re
+import shlex
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -95,6 +96,10 @@ class Source:
     """What the reader skipped or decided, for the user to see."""
     header: int | None = None
     """How many lines precede the data of a text table, if the user gave it."""
+    masked: bool = False
+    """Whether an entry that is marked as missing is read as NaN. Otherwise it is refused."""
+    record_counts: dict[str, int] = field(default_factory=dict)
+    """The lengths of netCDF-4's unlimited dimensions, which take a look at every variable to find."""
 
     def doubt(self, note: str) -> None:
         self.notes.append(Doubt(note))
@@ -107,7 +112,8 @@ class Source:
         self, shapes: Mapping[str, Shape], open_variable: Callable[[str], Stored], auxiliary: Collection[str] = ()
     ) -> Stored | Series:
         """Open what was asked for, out of the file's numeric arrays. The `auxiliary` ones are read only by name."""
-        held = listing(f"{name} ({describe(shape)})" for name, shape in shapes.items())
+        by_role = sorted(shapes, key=lambda name: name in auxiliary)
+        held = listing(f"{name} ({describe(shapes[name])})" for name in by_role)
         if not shapes:
             raise InputError("it holds no numeric array")
         if self.name is not None:
@@ -121,7 +127,8 @@ class Source:
         if len(candidates) > 1 or (candidates == [MATRIX] and self.role != MATRIX):
             pattern, *others = {NUMBER_IN_A_NAME.sub("*", name) for name in candidates}
             every = f", or all as snapshots, with '{self.path}:{pattern}'" if "*" in pattern and not others else ""
-            raise InputError(f"it holds {held}. Pick one, as in {self.path}:{candidates[0]}{every}")
+            likeliest = max(candidates, key=lambda name: len(shapes[name]))
+            raise InputError(f"it holds {held}. Pick one, as in {shlex.quote(f'{self.path}:{likeliest}')}{every}")
         if len(shapes) > 1:
             self.notes.append(f"read the variable {candidates[0]}")
         return open_variable(candidates[0])

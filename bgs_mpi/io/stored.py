@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from bgs_mpi.errors import InputError
+from bgs_mpi.io.conventions import Variable
 from bgs_mpi.io.memory import Allowance
 
 Shape = tuple[int, ...]
 Box = tuple[slice, ...]
 """A run of indices, with its start and stop given, on each axis."""
+Fill = Callable[[Box, np.ndarray], None]
 WORKING_TYPES = ("float32", "float64", "complex64", "complex128")
 
 
@@ -36,7 +38,7 @@ def working_type(stored: np.dtype) -> np.dtype:
     raise InputError(f"its entries have type {stored}; supported are {', '.join(WORKING_TYPES)}, integers and booleans")
 
 
-def _boxes(shape: Shape, start: int, stop: int) -> Iterator[Box]:
+def boxes(shape: Shape, start: int, stop: int) -> Iterator[Box]:
     """The entries from `start` to `stop` of a flattened array, as a ragged head, whole slabs and a ragged tail."""
     if not shape:
         yield ()
@@ -46,8 +48,44 @@ def _boxes(shape: Shape, start: int, stop: int) -> Iterator[Box]:
     for first, last in itertools.pairwise(sorted(cuts)):
         index, offset = divmod(first, slab)
         count = max(1, (last - first) // slab)
-        for inner in _boxes(shape[1:], offset, offset + (last - first) // count):
+        for inner in boxes(shape[1:], offset, offset + (last - first) // count):
             yield slice(index, index + count), *inner
+
+
+class ReadAhead:
+    """A `fill` for a file that every read scans whole.
+
+    A stream asks for one box after another along an axis. So from the second box on, those that follow it are read
+    with it and held, up to `most` entries. hold(box, axis) reads a box, and gives a `fill` for parts of it.
+    """
+
+    def __init__(self, fill: Fill, hold: Callable[[Box, int], Fill], shape: Shape, most: int) -> None:
+        self._fill, self._hold, self._shape, self._most = fill, hold, shape, most
+        self._latest: Box = ()
+        self._held: tuple[Box, Fill] | None = None
+
+    def __call__(self, box: Box, out: np.ndarray) -> None:
+        moved = [axis for axis, run in enumerate(self._latest) if run != box[axis]]
+        self._latest = box
+        if self._held and any(a.start < b.start or a.stop > b.stop for a, b in zip(box, self._held[0], strict=True)):
+            self._held = None
+        if self._held is None and len(moved) == 1:
+            axis, run = moved[0], box[moved[0]]
+            stop = min(self._shape[axis], run.start + (run.stop - run.start) * max(1, self._most // out.size))
+            wide = (*box[:axis], slice(run.start, stop), *box[axis + 1 :])
+            self._held = wide, self._hold(wide, axis)
+        if self._held is None:
+            self._fill(box, out)
+        else:
+            wide, fill = self._held
+            fill(tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(box, wide, strict=True)), out)
+
+
+def _densify(matrix: Any, out: np.ndarray) -> None:
+    entries = matrix.tocoo()
+    entries.sum_duplicates()
+    out[...] = 0
+    out[(entries.row, entries.col)[: out.ndim]] = entries.data
 
 
 @dataclass
@@ -57,7 +95,7 @@ class Stored:
     shape: Shape
     dtype: np.dtype
     """The working type."""
-    fill: Callable[[Box, np.ndarray], None]
+    fill: Fill
     """Copies a box that is not empty into an array of the box's shape."""
     sparse_rows: Callable[[slice], Any] | None = None
     """If the file keeps the matrix sparse: gives a run of rows as a SciPy CSR matrix."""
@@ -65,6 +103,10 @@ class Stored:
     """Of the columns, where the file has them."""
     numbers: list[int] | None = None
     """Of the columns in a table, from 1, since some may have been left out or reordered."""
+    variable: Variable | None = None
+    """If it is a netCDF variable."""
+    omits_zeros: bool = False
+    """Whether a small file may stand for any number of entries."""
 
     def __post_init__(self) -> None:
         self.shape = tuple(map(int, self.shape))
@@ -87,7 +129,7 @@ class Stored:
         if not out.size:
             return
         top = 0
-        for box in _boxes(self.split(axis)[0], rows.start, rows.stop):
+        for box in boxes(self.split(axis)[0], rows.start, rows.stop):
             height = math.prod(extents(box))
             # Splitting a contiguous axis always gives a view.
             snapshots = out[top : top + height].T.reshape(out.shape[1], *extents(box))
@@ -106,14 +148,16 @@ class Stored:
     def from_sparse_rows(cls, shape: Shape, dtype: np.dtype, sparse_rows: Callable[[slice], Any]) -> "Stored":
         """A vector's rows are those of a matrix with one column."""
 
-        def fill(box: Box, out: np.ndarray) -> None:
+        def part(box: Box) -> Any:
             rows = sparse_rows(box[0])
-            entries = (rows[:, box[1]] if len(box) == 2 else rows).tocoo()
-            entries.sum_duplicates()
-            out[...] = 0
-            out[(entries.row, entries.col)[: len(box)]] = entries.data
+            return rows[:, box[1]] if len(box) == 2 else rows
 
-        return cls(shape, dtype, fill, sparse_rows)
+        def hold(wide: Box, axis: int) -> Fill:
+            held = part(wide).tocsc() if axis else part(wide)
+            return lambda box, out: _densify(held[box], out)
+
+        fill = ReadAhead(lambda box, out: _densify(part(box), out), hold, shape, math.prod(shape))
+        return cls(shape, dtype, fill, sparse_rows, omits_zeros=True)
 
     @classmethod
     def from_sparse(cls, matrix: Any, allowance: Allowance) -> "Stored":
