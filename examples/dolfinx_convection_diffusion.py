@@ -13,11 +13,13 @@ petsc4py.init(sys.argv)
 import numpy as np  # noqa: E402
 import ufl  # noqa: E402
 from dolfinx import fem, mesh  # noqa: E402
+from dolfinx.fem.petsc import assemble_matrix, assemble_vector, set_bc  # noqa: E402
 from mpi4py import MPI  # noqa: E402
 from petsc4py import PETSc  # noqa: E402
 
 square = mesh.create_unit_square(MPI.COMM_WORLD, 64, 64)
-space = fem.FunctionSpace(square, ("Lagrange", 1))
+function_space = getattr(fem, "functionspace", fem.FunctionSpace)  # the second is for DOLFINx before 0.7
+space = function_space(square, ("Lagrange", 1))
 u, v, x = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.SpatialCoordinate(square)
 
 # −0.02 Δu + w·∇u = f, with a wind that circles the centre, and f made for a known solution.
@@ -29,22 +31,23 @@ L = fem.form(ufl.inner(source, v) * ufl.dx)
 edge = fem.locate_dofs_geometrical(space, lambda p: np.isclose(np.abs(p[:2] - 0.5).max(axis=0), 0.5))
 walls = [fem.dirichletbc(PETSc.ScalarType(0), edge, space)]
 
-A = fem.petsc.assemble_matrix(a, walls)
+A = assemble_matrix(a, bcs=walls)
 A.assemble()
-b = fem.petsc.assemble_vector(L)
+b = assemble_vector(L)
 b.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
-fem.petsc.set_bc(b, walls)
+set_bc(b, walls)
 
 solution = fem.Function(space)
+unknowns = solution.x.petsc_vec if hasattr(solution.x, "petsc_vec") else solution.vector
 ksp = PETSc.KSP().create(square.comm)
 ksp.setOperators(A)
 ksp.setTolerances(rtol=1e-8)
 ksp.setFromOptions()
-ksp.solve(b, solution.vector)
+ksp.solve(b, unknowns)
 solution.x.scatter_forward()
 
 error = square.comm.allreduce(fem.assemble_scalar(fem.form(ufl.inner(solution - exact, solution - exact) * ufl.dx)))
 PETSc.Sys.Print(f"solver: {ksp.getType()}")
 PETSc.Sys.Print(f"iterations: {ksp.getIterationNumber()}")
-PETSc.Sys.Print(f"residual: {(b - A * solution.vector).norm() / b.norm():.1e}")
+PETSc.Sys.Print(f"residual: {(b - A * unknowns).norm() / b.norm():.1e}")
 PETSc.Sys.Print(f"L2 error: {abs(error) ** 0.5:.3e}")

@@ -25,7 +25,7 @@ LAYERS = [
     ["errors", "stats"],
 ]
 DEPTH = {part: depth for depth, parts in enumerate(LAYERS) for part in parts}
-ONLY_IN = {"mpi4py": {"comm"}, "ctypes": {"comm", "kernels"}}
+ONLY_IN = {"mpi4py": {"comm"}, "ctypes": {"comm", "kernels", "petsc"}}
 
 
 def imports():

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bgs_mpi.calls.agreement import Stopped
-from bgs_mpi.errors import BreakdownError
+from bgs_mpi.errors import BreakdownError, InputError
 from bgs_mpi.kernels import kernels_for
 from bgs_mpi.krylov.arnoldi import SETTINGS, Arnoldi
 from bgs_mpi.krylov.newton import NewtonBasis
@@ -79,13 +79,16 @@ class Cycle:
         self._newton = NewtonBasis(step, REPEATS)
         self._operator: LinearMap
         self._M: LinearMap | None = None
+        self._reset_M: Callable[[], None] | None = None
         self._floors: list[float] = []
+        self._rate = 0.0
+        """The factor by which the residual last fell in an iteration, or 0 if that is not known."""
         self.iterations = 0
         self.broke_down = False
         self.took_long_steps = False
 
-    def use(self, A: LinearMap, M: LinearMap | None) -> None:
-        """Take these operators, and forget what was learned of the last ones."""
+    def use(self, A: LinearMap, M: LinearMap | None, reset_M: Callable[[], None] | None) -> None:
+        """Take these operators, and forget what was learned of the last ones. `reset_M` is as for Solver.use."""
         if M is None:
             self._operator = A
         elif self._kept is None:
@@ -95,7 +98,7 @@ class Cycle:
         # A step beyond the Ritz values may meet a part of the spectrum that they have missed, and its vectors then
         # grow. That does no harm to a matrix, but does to a function that takes finite differences.
         self._newton = NewtonBasis(self._step, 1 if isinstance(A, Function) else REPEATS)
-        self._M, self._projected.operator_norm = M, 0.0
+        self._M, self._reset_M, self._projected.operator_norm, self._rate = M, reset_M, 0.0, 0.0
 
     def run(self, residuals: list[np.ndarray], plan: Plan) -> None:
         arnoldi, self.iterations, self.took_long_steps = self._arnoldi, 0, False
@@ -159,7 +162,7 @@ class Cycle:
             if length.longest == 1:
                 arnoldi.expand(operator, tol)
             else:
-                self._take_step(length, min(room, self._iterations_left(plan.targets[0])), tol)
+                self._take_step(length, min(room, self._iterations_left(plan.norms[0], plan.targets[0])), tol)
             if self._report(plan):
                 return
         if arnoldi.lags:
@@ -177,7 +180,14 @@ class Cycle:
             length.after_step(1, 1)
         else:
             self.took_long_steps = True
-            length.after_step(s, arnoldi.expand_by(self._operator, newton, s, length.limit))
+            try:
+                length.after_step(s, arnoldi.expand_by(self._operator, newton, s, length.limit))
+            except InputError as error:
+                if self._reset_M is None:
+                    raise
+                self._reset_M()
+                length.give_up()
+                raise BreakdownError(f"in a long step, {error}") from error
 
     def _report(self, plan: Plan) -> bool:
         """Pass on the estimates of all new iterations whose products lie in nearly orthonormal columns."""
@@ -200,15 +210,20 @@ class Cycle:
             self._newton.learn(arnoldi.hessenberg())
             length.was_cut = False
 
-    def _iterations_left(self, target: float) -> int:
-        """A guess from the rate of the last two iterations, so that the last step wastes no products."""
+    def _iterations_left(self, norm: float, target: float) -> int:
+        """A guess from the rate of the last two iterations, so that no step goes on beyond convergence.
+
+        Its further vectors would be all rounding error, on which an inner solve of a singular system fails.
+        """
         k, distances = self.iterations, self._projected.distances
-        if k < 2 or not 0 < target < (now := distances.item(k, 0)):
+        now, last = distances.item(k, 0) if k else norm, min(k, 2)
+        if not 0 < target < now:
             return self._step
-        rate = (now / distances.item(k - 2, 0)) ** 0.5
-        if not 0 < rate**self._step < target / now:
+        if last:
+            self._rate = (now / distances.item(k - last, 0)) ** (1 / last)
+        if not 0 < self._rate**self._step < target / now:
             return self._step
-        return math.ceil(math.log(target / now, rate) + 0.1)
+        return math.ceil(math.log(target / now, self._rate) + 0.1)
 
     def _grow(self) -> None:
         """Double the workspace. Running out of memory is then everybody's error, for one synchronization."""

@@ -26,15 +26,18 @@ class Iterates:
     may be all rounding error, as on a singular system, is believed only if it meets the tolerance, or if it halves
     the true residual and a second evaluation of that residual agrees.
 
-    Neither A nor M is ever given a column that is zero on all ranks. All methods but the set-up are collective.
+    With a preconditioner on the left, a residual is M(b − Ax), and the norms of b are those of Mb. Otherwise neither
+    A nor M is ever given a column that is zero on all ranks. All methods but the set-up are collective.
     """
 
-    def __init__(self, rows: int, sides: int, dtype: np.dtype, faults: Faults) -> None:
+    def __init__(self, rows: int, sides: int, dtype: np.dtype, left: bool, faults: Faults) -> None:
         self._faults = faults
         self._latest, self._r = allocate(rows, sides, dtype), allocate(rows, sides, dtype)
         self._trial, self.scratch = allocate(rows, sides, dtype), allocate(rows, sides, dtype)
+        self._unpreconditioned = allocate(rows, sides if left else 0, dtype)
         self._b = self._x = self._r
         self._A: LinearMap
+        self._left: LinearMap | None = None
         self._project: Projection | None = None
         self.norms: list[float] = []
         """Of the latest iterate's residuals."""
@@ -42,13 +45,14 @@ class Iterates:
         self._doubts: list[float] = []
         self._best_doubts: list[float] = []
 
-    def use(self, A: LinearMap, project: Projection | None) -> None:
-        self._A, self._project = A, project
+    def use(self, A: LinearMap, left: LinearMap | None, project: Projection | None) -> None:
+        self._A, self._left, self._project = A, left, project
 
     def start(self, b: np.ndarray, x: np.ndarray, x_is_zero: bool) -> list[float]:
         """Returns the norms of b. Where one is zero, so is x."""
         self._b, self._x, sides = b, x, b.shape[1]
         self._r[...], self._latest[...] = b, 0 if x_is_zero else x
+        self._precondition(self._r)
         norms = self._global_norms([*self._r.T] if x_is_zero else [*self._r.T, *self._latest.T])
         self.norms, b_norms = norms[:sides], norms[:sides]
         if not x_is_zero:
@@ -109,8 +113,10 @@ class Iterates:
         self._A.apply(X, errors)
         errors /= OTHER_SCALE
         for j, error in zip(hopeful, errors.T, strict=True):
-            error += self._r[:, j]
             error -= self._b[:, j]
+        self._precondition(errors)
+        for j, error in zip(hopeful, errors.T, strict=True):
+            error += self._r[:, j]
         for j, error in zip(hopeful, self._global_norms([*errors.T]), strict=True):
             score = 2 * self.norms[j] + SAFETY * error
             if score < self._best_score(j):
@@ -127,6 +133,7 @@ class Iterates:
     def return_to_best(self, columns: list[int]) -> None:
         for j in columns:
             self._latest[:, j], self._doubts[j], self._r[:, j] = self._x[:, j], self._best_doubts[j], self._b[:, j]
+            self._precondition(self._r[:, j : j + 1])
             self.norms[j] = self.best_norms[j]
         sizes = self._global_norms([self._latest[:, j] for j in columns])
         self._recompute([j for j, size in zip(columns, sizes, strict=True) if size])
@@ -146,14 +153,24 @@ class Iterates:
                 self._latest[:, j], self.norms[j] = trial[:, i], norm
 
     def _residual_norms(self, X: np.ndarray, columns: list[int], keep: bool) -> list[float]:
-        """‖b − AX‖ for these columns of b, after X has lost its part in the null space."""
+        """The residuals' norms for these columns of b, after X has lost its part in the null space."""
         if self._project is not None:
             self._project(X)
         AX = self.scratch[:, : len(columns)]
         self._A.apply(X, AX)
-        return self._global_norms(
-            [np.subtract(self._b[:, j], AX[:, i], self._r[:, j] if keep else AX[:, i]) for i, j in enumerate(columns)]
-        )
+        residuals = [
+            np.subtract(self._b[:, j], AX[:, i], self._r[:, j] if keep else AX[:, i]) for i, j in enumerate(columns)
+        ]
+        for residual in residuals:
+            self._precondition(residual[:, None])
+        return self._global_norms(residuals)
+
+    def _precondition(self, block: np.ndarray) -> None:
+        """Apply the left preconditioner in place, if there is one."""
+        if self._left is not None:
+            given = self._unpreconditioned[:, : block.shape[1]]
+            given[...] = block
+            self._left.apply(given, block)
 
     def _global_norms(self, vectors: list[np.ndarray]) -> list[float]:
         return global_norms(vectors, self._faults)

@@ -1,6 +1,7 @@
 """The outer loop of GMRES: cycles, with the true residual recomputed and judged after each."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, Protocol
@@ -10,14 +11,17 @@ import numpy as np
 from bgs_mpi.errors import InputError
 from bgs_mpi.krylov.cycle import RESERVED_ITERATIONS, Cycle, Plan
 from bgs_mpi.krylov.iterates import Iterates, Projection
+from bgs_mpi.krylov.norms import global_norms
 from bgs_mpi.krylov.result import Reason
 from bgs_mpi.krylov.step_length import StepLength
-from bgs_mpi.operators import Faults, LinearMap
+from bgs_mpi.operators import Faults, LinearMap, Preconditioned
 
 # Residual norms that differ by less than this share are the same.
 LEAST_GAIN = 1e-10
 # Cycles that may fall short of their estimates before the best iterate has to improve again.
 PATIENCE = 5
+# Two iterates that differ by a larger share are not the same solution.
+MOST_DRIFT = 0.1
 
 
 class Options(NamedTuple):
@@ -25,6 +29,8 @@ class Options(NamedTuple):
     step: int
     method: str
     flexible: bool
+    left: bool = False
+    """Whether M acts on the left. All residuals are then M(b − Ax)."""
 
 
 class Monitor(Protocol):
@@ -68,23 +74,32 @@ class Solver:
     """
 
     def __init__(self, rows: int, sides: int, dtype: np.dtype, options: Options, faults: Faults) -> None:
-        restart, step, method, flexible = options
+        restart, step, method, flexible, self._left = options
+        if flexible and self._left:
+            raise InputError("flexible GMRES needs its preconditioner on the right")
         if flexible and step > 1:
             raise InputError(
                 f"flexible GMRES needs step 1, not {step}: a longer step relies on M being one linear operator"
             )
         assert step == 1 or sides == 1
         self._restart, self._step, self._faults = restart, min(step, restart, RESERVED_ITERATIONS), faults
-        self._iterates = Iterates(rows, sides, dtype, faults)
+        self._iterates = Iterates(rows, sides, dtype, self._left, faults)
         self._cycle = Cycle(self._iterates.scratch, restart, self._step, method, flexible, faults)
         self._length = StepLength(self._step)
         self._active: list[int] = []
         """The columns that a running cycle works on."""
 
-    def use(self, A: LinearMap, M: LinearMap | None, project: Projection | None = None) -> None:
-        """Solve with these operators from now on. `project` takes the null space out of a block, in place."""
-        self._iterates.use(A, project)
-        self._cycle.use(A, M)
+    def use(
+        self, A: LinearMap, M: LinearMap | None, project: Projection | None, reset_M: Callable[[], None] | None = None
+    ) -> None:
+        """Solve with these operators from now on. `project` takes the null space out of a block, in place.
+
+        With `reset_M`, a product that is not finite within a long step is no error. That function is called to clear
+        the failure, and the solve goes on by single steps.
+        """
+        left, right = (M, None) if self._left else (None, M)
+        self._iterates.use(A, left, project)
+        self._cycle.use(A if left is None else Preconditioned(left, A, self._iterates.scratch), right, reset_M)
         self._length = StepLength(self._step)
 
     def solve(self, b: np.ndarray, x: np.ndarray, monitor: Monitor, maxiter: int, x_is_zero: bool) -> Outcome:
@@ -100,6 +115,19 @@ class Solver:
         self._iterates.copy_latest(out)
         if self._active:
             out[:, self._active] = self._iterates.corrected(self._cycle, self._cycle.minimizers()[0].Y, self._active)
+
+    def has_drifted(self, best: np.ndarray) -> bool:
+        """From within Monitor.judge, for one column: whether the iterate has left the best one, but is no better.
+
+        That marks a singular system, whose iterates grow along the null space until rounding hides what is left of b.
+        """
+        iterates = self._iterates
+        if 2 * iterates.norms[0] < iterates.best_norms[0]:
+            return False
+        iterates.copy_latest(iterates.scratch)
+        iterates.scratch -= best
+        distance, size = global_norms([iterates.scratch[:, 0], best[:, 0]], self._faults)
+        return distance > MOST_DRIFT * size
 
     def _restarts(self, monitor: Monitor, targets: list[float], maxiter: int) -> Outcome:
         iterates, length, trend = self._iterates, self._length, Trend()
@@ -156,7 +184,7 @@ class Solver:
             iterates.return_to_best(active)
             return
         if cycle.took_long_steps and cycle.broke_down:
-            length.longest //= 2
+            length.longest = max(1, length.longest // 2)
         trend.setbacks = 0 if improved and gained else trend.setbacks + fell_short
         # A cycle that neither promised nor changed anything would only be repeated.
         if trend.setbacks > PATIENCE or not (gained or fell_short):

@@ -16,6 +16,7 @@ class StepLength:
     | a step is kept whole | the next is half as long again, up to `longest` |
     | it is cut | the next is as long as what was kept |
     | it saves nothing | single steps for a while, four times as long as the last such while |
+    | M fails within it | single steps for good |
     | a solve begins | `limit` is what the last solve's first cycle would have needed |
     | a cycle ends | `limit` moves so that rounding errors would have been just tolerable |
 
@@ -33,6 +34,9 @@ class StepLength:
 
     def begin_solve(self) -> None:
         self.longest, self.limit, self._pause, self._waiting = self._asked, self._first_limit, 1, 0
+
+    def give_up(self) -> None:
+        self.longest = self._asked = 1
 
     def choose(self, room: int) -> int:
         if self._waiting > 0 or self.limit < LEAST_LIMIT:

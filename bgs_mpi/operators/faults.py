@@ -38,8 +38,11 @@ class Faults:
     def call(self, name: str, function: Callable[..., Any], *values: Any) -> Any:
         try:
             return with_blas_threads_of_caller(function, *values)
-        except Exception as cause:
+        except Exception as error:
             if self.first is None:
+                cause: BaseException = error
+                while hasattr(cause, "ierr") and cause.__cause__:  # petsc4py wraps what a shell or a monitor raises
+                    cause = cause.__cause__
                 self.first = Error(f"{name} raised {type(cause).__name__}: {cause}")
                 self.first.__cause__ = cause
             return None

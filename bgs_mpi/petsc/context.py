@@ -1,20 +1,18 @@
 """What PETSc calls on a solver of type `python`: options, set-up, view and solve."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from bgs_mpi.calls import arguments
 from bgs_mpi.calls.prologue import public_call
-from bgs_mpi.errors import InputError
-from bgs_mpi.krylov.restarts import Options
-from bgs_mpi.methods import METHODS
-from bgs_mpi.petsc import lifetime
+from bgs_mpi.petsc import c_interface, lifetime, options
+from bgs_mpi.petsc.options import Settings, refusal
 from bgs_mpi.petsc.workspace import Workspace
 
-_NORM = PETSc.KSP.NormType
-_ORTHOGONALIZATIONS = ("ksp_gmres_modifiedgramschmidt", "ksp_gmres_cgs_refinement_type")
+# The KSP keeps the settings, since each setFromOptions makes a new context.
+_SETTINGS = "bgs_mpi.settings"
 
 
 class GMRES:
@@ -29,90 +27,87 @@ class GMRES:
     -ksp_bgs_method : str, default auto
     -ksp_bgs_flexible : bool, default false
         Options of PETSc's database, under the solver's prefix. They mean what they do in `bgs.gmres`.
+    -ksp_bgs_strict : bool, default false
+        Report success only if the recomputed residual passes the KSP's test, however noisy the product is.
 
     Raises
     ------
     InputError
         From `KSP.setUp` or `KSP.solve`, on all ranks, for a setting that it cannot honour.
     Error
-        From `KSP.solve`, on all ranks, if the matrix, the preconditioner or a monitor raised on any.
+        From `KSP.solve`, on all ranks, if the matrix, the preconditioner or a monitor raised on any. Current versions
+        of petsc4py raise a `PETSc.Error` in place of either, with ours as its `__cause__`.
 
     Examples
     --------
+    >>> A = PETSc.Mat().createConstantDiagonal(10, 2.0)
+    >>> x, b = A.createVecs()
+    >>> b.set(1)
     >>> ksp = PETSc.KSP().createPython(GMRES())
     >>> ksp.setOperators(A)
-    >>> ksp.setFromOptions()
+    >>> ksp.getPC().setType("none")
     >>> ksp.solve(b, x)
+    >>> np.allclose(x.array, 0.5)
+    True
     """
 
     def __init__(self) -> None:
-        self._options = Options(restart=30, step=1, method="auto", flexible=False)
-        self._refusals: list[str] = []
         self._work: Workspace | None = None
+        self._spare: Any = None
+        self._left: bool | None = None
 
     def create(self, ksp: Any) -> None:
         lifetime.watch(ksp)
-        # PETSc then picks the right side, unless the user has asked for another.
-        if not PETSc.Options(ksp.getOptionsPrefix()).hasName("ksp_norm_type"):
-            ksp.setNormType(_NORM.UNPRECONDITIONED)
+        options.prefer_the_right_side(ksp)
+        hooks = c_interface.Hooks(
+            get_restart=lambda: _settings(ksp).restart,
+            set_restart=lambda restart: ksp.setAttr(_SETTINGS, _settings(ksp)._replace(restart=restart)),
+            spare_vector=partial(self._spare_vector, ksp),
+        )
+        c_interface.attach(ksp, hooks)
 
     def setFromOptions(self, ksp: Any) -> None:
-        given, before = PETSc.Options(ksp.getOptionsPrefix()), self._options
-        self._options = Options(
-            given.getInt("ksp_gmres_restart", before.restart),
-            given.getInt("ksp_bgs_step", before.step),
-            given.getString("ksp_bgs_method", before.method),
-            given.getBool("ksp_bgs_flexible", before.flexible),
-        )
-        self._refusals = [f"-{name}: use -ksp_bgs_method" for name in _ORTHOGONALIZATIONS if given.hasName(name)]
-        if self._options != before:
-            self._work = None
+        ksp.setAttr(_SETTINGS, options.read(ksp, _settings(ksp)))
 
     def setUp(self, ksp: Any) -> None:
+        self.reset(ksp)
         with public_call("KSPSetUp", ksp.getComm().tompi4py()) as agreement:
             with agreement:
-                self._check(ksp)
-                options = Options(
-                    arguments.count(self._options.restart, "-ksp_gmres_restart", 1),
-                    arguments.count(self._options.step, "-ksp_bgs_step", 1),
-                    arguments.choice(self._options.method, "-ksp_bgs_method", METHODS),
-                    self._options.flexible,
-                )
-                agreement.facts |= options._asdict()
-                work = Workspace(ksp.getOperators()[0], options, agreement.comm)
+                settings, left = _settings(ksp), self._check(ksp)
+                agreement.facts |= {**settings._asdict(), "the left side": left}
+                work = Workspace(ksp.getOperators()[0], settings, left, agreement.comm)
             agreement.reach()
         self._work = work
 
-    def _check(self, ksp: Any) -> None:
-        refusals = list(self._refusals)
-        if ksp.getNormType() not in (_NORM.UNPRECONDITIONED, _NORM.NONE):
-            refusals.append("this norm: it knows only the true residual's, so pass -ksp_norm_type unpreconditioned")
-        if ksp.getPCSide() != PETSc.PC.Side.RIGHT:
-            refusals.append("this side: it preconditions on the right, so pass -ksp_pc_side right")
+    def _check(self, ksp: Any) -> bool:
+        """Returns whether the side is the left."""
         if ksp.getComputeSingularValues():
-            refusals.append("a request for eigenvalues or singular values: bgs.arnoldi gives those")
+            raise refusal("a request for eigenvalues or singular values: bgs.arnoldi gives those")
         if np.finfo(PETSc.ScalarType).bits != 64:
-            refusals.append(f"this build of PETSc, whose scalars are {np.dtype(PETSc.ScalarType)}: it needs doubles")
-        if refusals:
-            raise InputError(f"bgs_mpi.petsc.GMRES cannot honour {refusals[0]}")
+            raise refusal(f"this build of PETSc, whose scalars are {np.dtype(PETSc.ScalarType)}: it needs doubles")
+        self._left = options.settle_side(ksp, self._left)
+        return self._left
 
     def reset(self, ksp: Any) -> None:
-        self._work = None
+        for held in (self._work, self._spare):
+            if held is not None:
+                held.destroy()
+        self._work = self._spare = None
 
     def destroy(self, ksp: Any) -> None:
-        self._work = None
+        self.reset(ksp)
+        c_interface.detach(ksp)
         lifetime.forget(ksp)
 
     def view(self, ksp: Any, viewer: Any) -> None:
         if viewer.getType() == PETSc.Viewer.Type.ASCII:
-            viewer.printfASCII("  restart={}, step={}, method={}, flexible={}\n".format(*self._options))
+            viewer.printfASCII("  restart={}, step={}, method={}, flexible={}, strict={}\n".format(*_settings(ksp)))
             if self._work:
                 viewer.printfASCII(f"  synchronizations of its own, in all: {self._work.comm.stats.syncs}\n")
 
     def solve(self, ksp: Any, b: Any, x: Any, transposed: bool = False) -> None:
         # PETSc sets a solver up only once, whatever is changed afterwards.
-        self._check(ksp)
-        if self._work is None:
+        if self._work is None or self._work.made_for != (_settings(ksp), self._check(ksp)):
             self.setUp(ksp)
         assert self._work
         self._work.solve(ksp, b, x, transposed)
@@ -122,9 +117,18 @@ class GMRES:
 
     def buildSolution(self, ksp: Any, x: Any) -> None:
         if not x:
-            raise InputError("bgs_mpi.petsc.GMRES builds its iterate only into a given vector")
+            raise refusal("KSPBuildSolution without a vector, in this version of PETSc")
         if self._work and self._work.solving:
             with x as entries:
                 self._work.solver.iterate(entries[:, None])
         else:
             ksp.getSolution().copy(x)
+
+    def _spare_vector(self, ksp: Any) -> Any:
+        if self._spare is None:
+            self._spare = ksp.getSolution().duplicate()
+        return self._spare
+
+
+def _settings(ksp: Any) -> Settings:
+    return ksp.getAttr(_SETTINGS) or Settings()

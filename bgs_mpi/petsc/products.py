@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from bgs_mpi.comm import Communicator
 from bgs_mpi.errors import InputError
 from bgs_mpi.operators import Faults, Function, LinearMap, Operator, operator_of
+from bgs_mpi.petsc.options import refusal
 
 _IS_COMPLEX = np.dtype(PETSc.ScalarType).kind == "c"
 
@@ -22,7 +23,20 @@ def is_callers_code(mat_or_pc: Any) -> bool:
 class Vectors:
     """Two Vecs that stand for our columns. They borrow the columns' memory wherever that is safe."""
 
-    def __init__(self, x: Any, for_callers_code: bool) -> None:
+    def __init__(self) -> None:
+        self._source, self._target = PETSc.Vec(), PETSc.Vec()
+        self._kind: tuple[str, bool] | None = None
+        self.lend = self._copy
+
+    def fit(self, x: Any, for_callers_code: bool) -> None:
+        """Become vectors like x. Collective."""
+        if self._kind == (kind := (x.getType(), for_callers_code)):
+            return
+        try:
+            x.getArray(readonly=True)
+        except PETSc.Error:
+            raise refusal(f"vectors of type {kind[0]}, which hide their entries: use one of PETSc's solvers") from None
+        self.destroy()
         plain = x.getType() in ("seq", "mpi")
         if plain and for_callers_code and x.getType() == "mpi":
             # Such code may expect ghost entries, for which our columns have no room.
@@ -35,7 +49,12 @@ class Vectors:
         else:
             self._source = x.duplicate()
         self._target = self._source.duplicate()
-        self.lend = self._place if plain else self._copy
+        self._kind, self.lend = kind, self._place if plain else self._copy
+
+    def destroy(self) -> None:
+        """Collective. petsc4py keeps a parallel Vec that is merely dropped, until the program asks it to tidy up."""
+        self._source.destroy()
+        self._target.destroy()
 
     def _place(self, function: Callable[[Any, Any], None], X: np.ndarray, out: np.ndarray) -> None:
         source, target = self._source, self._target
@@ -55,13 +74,14 @@ class Vectors:
 
 
 class Product(LinearMap):
-    """MatMult or PCApply, on single columns."""
+    """MatMult or PCApply, on single columns. It holds a `function` only during a solve, so it keeps no Mat alive."""
 
-    def __init__(self, name: str, function: Callable[[Any, Any], None], vectors: Vectors, faults: Faults) -> None:
-        self._name, self._function, self._lend, self._faults = name, function, vectors.lend, faults
+    def __init__(self, name: str, vectors: Vectors, faults: Faults) -> None:
+        self._name, self._vectors, self._faults = name, vectors, faults
+        self.function: Callable[[Any, Any], None] | None = None
 
     def apply(self, X: np.ndarray, out: np.ndarray) -> None:
-        self._faults.call(self._name, self._lend, self._function, X, out)
+        self._faults.call(self._name, self._vectors.lend, self.function, X, out)
         if self._faults.first:
             out[...] = 0
 

@@ -1,32 +1,18 @@
-"""bgs_mpi.petsc against PETSc's own solvers. `make test-petsc` runs these, on its real and complex builds."""
-
-import tracemalloc
-import weakref
+"""bgs_mpi.petsc against PETSc's own solvers. `make test-petsc` and `make test-conda` run these."""
 
 import numpy as np
 import problems
 import pytest
 import scipy.sparse
 from petsc4py import PETSc
-from problems import OURS, Why, distributed, random_vector, residual, solve, solver
+from problems import OURS, Why, distributed, raises, random_vector, residual, solve, solver
 
 import bgs_mpi as bgs
-import bgs_mpi.petsc
 
 pytestmark = [pytest.mark.mpi, pytest.mark.usefixtures("comm")]
 THEIRS = "-ksp_type gmres -ksp_pc_side right"
 INNER_SOLVE = "-pc_type ksp -ksp_ksp_max_it 3 -ksp_pc_type jacobi"
 real_only = pytest.mark.skipif(problems.COMPLEX, reason="not for PETSc's complex build")
-
-
-@pytest.fixture
-def A():
-    return distributed(problems.convection_diffusion())
-
-
-@pytest.fixture
-def b(A):
-    return random_vector(A)
 
 
 def assert_like_petsc(ksp, peer, A, b):
@@ -133,8 +119,8 @@ def test_the_callers_convergence_test_decides(A, b):
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-def test_a_tolerance_beyond_rounding_is_not_reported_as_met(A, b):
-    ksp = solver(A, "-ksp_rtol 1e-20")
+def test_a_tolerance_beyond_rounding_is_not_reported_as_met_if_strict(A, b):
+    ksp = solver(A, "-ksp_rtol 1e-20 -ksp_bgs_strict")
     assert residual(A, solve(ksp, b), b) < 1e-14 and ksp.reason == Why.DIVERGED_BREAKDOWN
 
 
@@ -179,19 +165,23 @@ def test_an_exception_on_one_rank_reaches_all(A, b, comm, culprit):
         ksp.setMonitor(lambda *_: fail_once())
     else:
         problems.with_shell_pc(ksp, lambda x, y: (fail_once(), x.copy(y)))
-    with pytest.raises(bgs.Error, match=f"{culprit} .*raised KeyError"):
+    with raises(bgs.Error, f"{culprit} .*raised KeyError"):
         solve(ksp, b.copy())
     assert residual(A, solve(ksp, b), b) <= 1e-9
 
 
 @pytest.mark.parametrize("options", ["-pc_type jacobi -ksp_bgs_step 4", "-pc_type gamg -mg_coarse_sub_pc_type svd"])
-def test_x_is_left_free_of_the_null_space(options):
+@pytest.mark.parametrize("side", ["right", "left"])
+def test_x_is_left_free_of_the_null_space(options, side):
+    options += f" -ksp_pc_side {side}"
     A, constants = distributed(problems.neumann()), PETSc.NullSpace().create(constant=True)
     A.setNullSpace(constants)
     A.setTransposeNullSpace(constants)
     ksp, b, x = solver(A, f"{options} -ksp_initial_guess_nonzero"), random_vector(A), random_vector(A, seed=1) + 5
     ksp.solve(b, x)
-    expected = np.linalg.pinv(problems.neumann().toarray()) @ np.concatenate(A.comm.tompi4py().allgather(b.array))
+    expected = np.linalg.pinv(problems.neumann().toarray(), 1e-10) @ np.concatenate(
+        A.comm.tompi4py().allgather(b.array)
+    )
     assert ksp.reason == Why.CONVERGED_RTOL and abs(x.sum()) < 1e-12 * x.norm()
     np.testing.assert_allclose(x.array, expected[slice(*x.getOwnershipRange())], atol=1e-6)
 
@@ -245,36 +235,6 @@ def test_nested_matrices_and_vectors(A, b):
     assert_like_petsc(solver(nest, "-pc_type fieldsplit"), solver(nest, "-pc_type fieldsplit", THEIRS), nest, both)
 
 
-def test_later_solves_keep_the_workspace_and_follow_the_matrix(comm):
-    A = PETSc.Mat().createAIJ([(20_000, None)] * 2, nnz=1)
-    b = random_vector(A)
-    A.setDiagonal(3 + 0.1 * b)
-    ksp = solver(A, "-pc_type none -ksp_bgs_step 4")
-    x = solve(ksp, b)
-    A.scale(1e3)
-    tracemalloc.start()
-    ksp.solve(b, x)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert residual(A, x, b) <= 1e-9 and peak < b.array_r.nbytes
-
-    smaller = distributed(problems.convection_diffusion(5))
-    ksp.reset()
-    ksp.setOperators(smaller)
-    assert residual(smaller, solve(ksp, random_vector(smaller)), random_vector(smaller)) <= 1e-9
-
-
-def test_destroying_the_solver_frees_it(A, b):
-    ksp = solver(A)
-    ksp.setFromOptions()  # which makes a new context
-    solve(ksp, b)
-    context = weakref.ref(ksp.getPythonContext())
-    assert ksp.getRefCount() == 1 and A.getRefCount() > 1
-    ksp.destroy()
-    PETSc.garbage_cleanup()
-    assert context() is None and A.getRefCount() == 1
-
-
 def test_view_and_petscs_own_monitor(A, b, comm, tmp_path):
     view, log = (comm.bcast(tmp_path) / name for name in ("view", "log"))
     options = f"-ksp_gmres_restart 12 -ksp_bgs_step 3 -ksp_view ascii:{view} -ksp_monitor_true_residual ascii:{log}"
@@ -292,10 +252,11 @@ def test_view_and_petscs_own_monitor(A, b, comm, tmp_path):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ("-ksp_pc_side left", "-ksp_pc_side right"),
+        ("-ksp_pc_side left -ksp_bgs_flexible", "on the right"),
+        ("-ksp_pc_side left -ksp_norm_type unpreconditioned", "preconditioned on the left"),
         ("-ksp_pc_side symmetric", "-ksp_pc_side right"),
-        ("-ksp_norm_type preconditioned", "-ksp_norm_type unpreconditioned"),
-        ("-ksp_gmres_modifiedgramschmidt", "-ksp_bgs_method"),
+        ("-ksp_pc_side right -ksp_norm_type preconditioned", "-ksp_norm_type unpreconditioned"),
+        ("-ksp_norm_type natural", "-ksp_norm_type unpreconditioned"),
         ("-ksp_view_singularvalues", "singular values"),
         ("-ksp_bgs_method householder", "householder"),
         ("-ksp_bgs_step 0", "step"),
@@ -304,59 +265,5 @@ def test_view_and_petscs_own_monitor(A, b, comm, tmp_path):
     ],
 )
 def test_settings_that_cannot_be_honoured(A, b, options, message):
-    with pytest.raises(bgs.InputError, match=message):
+    with raises(bgs.InputError, message):
         solve(solver(A, options), b)
-
-
-@pytest.mark.parametrize("when", ["before", "after"])
-def test_the_left_side_is_refused_in_code_too(A, b, when):
-    ksp = PETSc.KSP().create()
-    ksp.setOperators(A)
-    if when == "before":
-        ksp.setPCSide(PETSc.PC.Side.LEFT)
-    problems.configured(ksp, OURS)
-    if when == "after":
-        solve(ksp, b)
-        ksp.setPCSide(PETSc.PC.Side.LEFT)
-    with pytest.raises(bgs.InputError, match="on the right"):
-        solve(ksp, b)
-
-
-@pytest.mark.parametrize("kind", ["aij", "baij", "dense", "sbaij"])
-def test_an_operator_of_a_matrix(kind):
-    A = distributed(problems.neumann() if kind == "sbaij" else problems.convection_diffusion(8))
-    A.setOption(PETSc.Mat.Option.SYMMETRIC, kind == "sbaij")
-    x = random_vector(A)
-    product = bgs_mpi.petsc.operator(A.convert(kind, PETSc.Mat())) @ x.array_r
-    np.testing.assert_allclose(product, (A * x).array_r, atol=1e-13)
-
-
-def test_an_operator_outlives_its_matrix(comm):
-    whole, own = problems.neumann(), comm.Dup()
-    A = distributed(whole, own)
-    rows, copy = slice(*A.getOwnershipRange()), bgs_mpi.petsc.operator(A)
-    A.destroy()
-    x = np.arange(whole.shape[0]) ** 2.0
-    np.testing.assert_allclose(copy @ x[rows], (whole @ x)[rows])
-
-
-def test_an_operator_of_a_shell_matrix(A, b):
-    shell = bgs_mpi.petsc.operator(problems.shell_matrix(A, A.mult))
-    B = np.c_[b.array_r, 1j * b.array_r + 1]
-    np.testing.assert_allclose(shell @ B, bgs_mpi.petsc.operator(A) @ B, atol=1e-13)
-    x = b.duplicate()
-    x.array[:] = bgs.gmres(shell, b.array_r, step=3).x
-    assert residual(A, x, b) <= 1e-8
-    with pytest.raises(bgs.Error, match="ZeroDivisionError"):
-        bgs_mpi.petsc.operator(problems.shell_matrix(A, lambda x, y: 1 / 0)) @ B
-
-
-def test_what_is_no_operator():
-    oblong = PETSc.Mat().createAIJ((6, 9), nnz=1)
-    for wrong in (oblong, PETSc.Mat(), np.eye(3)):
-        with pytest.raises(bgs.InputError, match="mat must"):
-            bgs_mpi.petsc.operator(wrong)
-    oblong.assemble()
-    for wrong in (oblong, problems.shell_matrix(oblong, oblong.mult)):
-        with pytest.raises(bgs.InputError, match="square"):
-            bgs_mpi.petsc.operator(wrong)

@@ -1,0 +1,68 @@
+"""Whole programs with the plug-in: the DOLFINx example, one in C, and the Python blocks of the plug-in's page."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import petsc4py
+import pytest
+from launching import MPIEXEC, ROOT, run_python
+
+OURS = ["-ksp_type", "python", "-ksp_python_type", "bgs_mpi.petsc.GMRES"]
+one_and_two_ranks = pytest.mark.parametrize("ranks", [1, 2])
+
+
+def figures_of(job):
+    assert job.returncode == 0, job.stderr
+    return dict(line.split(": ") for line in job.stdout.splitlines())
+
+
+@one_and_two_ranks
+def test_two_options_put_our_solver_into_dolfinx(ranks):
+    figures = figures_of(run_python(ROOT / "examples" / "dolfinx_convection_diffusion.py", *OURS, ranks=ranks))
+    assert figures["solver"] == "python" and float(figures["residual"]) <= 1e-8
+    assert float(figures["L2 error"]) == pytest.approx(3.604e-4, rel=1e-3)  # as with PETSc's own solver
+
+
+@pytest.fixture(scope="module")
+def c_program(tmp_path_factory):
+    program, prefix = tmp_path_factory.mktemp("c") / "program", Path(petsc4py.get_config()["PETSC_DIR"])
+    (library,) = [path for path in (prefix / "lib").glob("libpetsc*.so") if "." not in path.stem][:1]
+    flags = [f"-I{prefix / 'include'}", library, f"-Wl,-rpath,{library.parent}", "-lm", "-o", program]
+    subprocess.run([os.environ.get("MPICC", "mpicc"), ROOT / "tests" / "c" / "petsc_program.c", *flags], check=True)
+    return program
+
+
+@one_and_two_ranks
+def test_a_program_in_c(c_program, ranks):
+    def run(*options):
+        command = [*MPIEXEC, "-n", str(ranks), c_program, "-pc_type", "jacobi", "-ksp_pc_side", "right", *options]
+        return figures_of(
+            subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=120)
+        )
+
+    ours, theirs = run("-python", sys.executable, *OURS), run()
+    assert (ours["solver"], theirs["solver"]) == ("python", "gmres")
+    assert (ours["iterations"], ours["restart"]) == (theirs["iterations"], "10")
+    assert [float(ours["size"]), float(ours["watched"])] == pytest.approx([float(theirs["size"])] * 2, rel=1e-8)
+
+
+def test_help_lists_the_options_and_none_is_left_over():
+    script = (
+        "import sys, petsc4py; petsc4py.init(sys.argv); from petsc4py import PETSc;"
+        "ksp = PETSc.KSP().create(); ksp.setFromOptions(); ksp.setFromOptions()"
+    )
+    given = ["-ksp_bgs_step", "4", "-ksp_gmres_modifiedgramschmidt", "-ksp_gmres_cgs_refinement_type", "refine_always"]
+    job = run_python("-c", script, *OURS, *given, "-help", "-options_left", ranks=2)
+    documented = re.findall(r"^\| `(-ksp_\w+)`", (ROOT / "docs" / "petsc.md").read_text(), re.MULTILINE)
+    listed = re.findall(r"^  (-ksp_(?:bgs|gmres)_\w+): <", job.stdout, re.MULTILINE)
+    assert listed == documented[: len(listed)] and "-ksp_bgs_step: <4>" in job.stdout and len(listed) == 5
+    assert "There are no unused options" in job.stdout
+
+
+def test_python_blocks_of_the_page():
+    blocks = re.findall(r"^```python\n(.*?)^```", (ROOT / "docs" / "petsc.md").read_text(), re.MULTILINE | re.DOTALL)
+    job = run_python("-m", "mpi4py", "-c", "\n".join(blocks), ranks=2, cwd=ROOT / "docs")
+    assert blocks and job.returncode == 0, job.stderr
