@@ -1,11 +1,11 @@
 """Speed against SLEPc, PETSc, BLAS and LAPACK. Each suite runs as an MPI job of its own, and prints Markdown tables."""
 
 import argparse
-import subprocess
+import tempfile
 from pathlib import Path
 from time import perf_counter
 
-from speed import launching, preparation
+from speed import launching, partner, preparation
 from speed.suites import SUITES
 
 RESULTS = preparation.ROOT / "results"
@@ -22,6 +22,8 @@ def parse() -> argparse.Namespace:
     add("--results", type=Path, metavar="FILE", help="default: results/speed.json, or speed-hosts.json with --hosts")
     add("--publish", action="store_true", help="measure nothing, but put the results into the manual and its chart")
     add("--as-rank", action="store_true", help=argparse.SUPPRESS)
+    add("--as-partner", action="store_true", help=argparse.SUPPRESS)
+    add("--pipes", type=Path, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if unknown := [name for name in options.suites if name not in SUITES]:
         parser.error(f"there is no suite {unknown[0]!r}; choose from {', '.join(SUITES)}")
@@ -34,12 +36,16 @@ def parse() -> argparse.Namespace:
 def launch(name: str, options: argparse.Namespace) -> bool:
     """Run one suite on pinned ranks, and say whether it finished."""
     suite = SUITES[name]
-    command = launching.python_on_ranks(suite, on_hosts=options.hosts or suite.hosts == 2)
-    command += [str(Path(__file__).parent), name, "--as-rank"]
-    command += [f"--only={options.only}", f"--effort={options.effort}", f"--results={options.results}"]
-    command += [f"--against={options.against}"] if options.against else []
+    arguments = [str(Path(__file__).parent), name, "--as-rank"]
+    arguments += [f"--only={options.only}", f"--effort={options.effort}", f"--results={options.results}"]
+    arguments += [f"--against={options.against}"] if options.against else []
+    commands = [launching.python_on_ranks(suite, on_hosts=options.hosts or suite.hosts == 2) + arguments]
     started = perf_counter()
-    finished = subprocess.run(command, stdin=subprocess.DEVNULL).returncode == 0
+    with tempfile.TemporaryDirectory(dir=preparation.CACHE) as pipes:
+        if suite.partner:
+            partner.make_pipes(Path(pipes), suite.ranks)
+            commands.append([*launching.python_on_ranks(suite, on_hosts=True), *arguments, "--as-partner"])
+        finished = launching.run_together([[*command, f"--pipes={pipes}"] for command in commands])
     print(f"Suite {name} {'took' if finished else 'FAILED after'} {perf_counter() - started:.0f} s.\n", flush=True)
     return finished
 

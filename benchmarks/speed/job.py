@@ -22,12 +22,15 @@ from speed.suites import SUITES
 def run_suite(options: argparse.Namespace) -> None:
     (name,) = options.suites
     settings.only, settings.effort, settings.threads = options.only, options.effort, SUITES[name].threads
-    settings.results = options.results
+    settings.pipes = options.pipes
     if options.against:
         sys.path.append(str(preparation.built_revision(options.against)))
         settings.earlier, settings.revision = importlib.import_module(preparation.EARLIER_PACKAGE), options.against
-    module, function = SUITES[name].function.split(".")
+    module, function = (SUITES[name].partner if options.as_partner else SUITES[name].function).split(".")
     suite = getattr(importlib.import_module(f"speed.suites.{module}"), function)
+    if options.as_partner:
+        suite()
+        return
     report.record.machine = _machine(SUITES[name].threads)
     report.say(f"## {name}\n\n{report.record.machine}")
     suite()

@@ -1,6 +1,8 @@
 """The command that runs a suite's ranks: pinned, on this machine or on two test hosts, with the emulator preloaded."""
 
+import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
 
 from speed import preparation
@@ -10,6 +12,17 @@ BIN = Path(sys.executable).parent
 HOSTS_LAUNCHER = preparation.ROOT / "tests" / "hosts" / "launch.sh"
 # OpenMP's idle threads spin for a while, as OpenBLAS's own do. race.py waits for longer than this.
 OPENMP_SPIN = {"KMP_BLOCKTIME": "100"}
+
+
+def run_together(commands: list[list[str]]) -> bool:
+    """Whether all succeed. One that fails ends the others, which would wait for it."""
+    jobs = [subprocess.Popen(command, stdin=subprocess.DEVNULL) for command in commands]
+    with ThreadPoolExecutor(len(jobs)) as waiters:
+        try:
+            return all(status.result() == 0 for status in as_completed(waiters.submit(job.wait) for job in jobs))
+        finally:
+            for job in jobs:
+                job.terminate()
 
 
 def python_on_ranks(suite: Suite, on_hosts: bool) -> list[str]:

@@ -7,7 +7,8 @@ from types import ModuleType
 only = ""
 effort = 1.0
 threads = 1
-results = Path()
+pipes = Path()
+"""The folder through which a job talks to its partner."""
 earlier: ModuleType | None = None
 """The package at the revision given with --against."""
 revision = ""

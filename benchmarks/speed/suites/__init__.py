@@ -14,6 +14,8 @@ class Suite:
     environment: dict[str, str] = field(default_factory=dict)
     hosts: int | None = None
     """The number of hosts, if it cannot run on both one and two."""
+    partner: str = ""
+    """A function for a second job, which runs meanwhile on two test hosts."""
 
     @property
     def can_cross_hosts(self) -> bool:
@@ -40,7 +42,9 @@ SUITES = {
     "pymor": Suite("modes.against_pymor", ranks=1),
     "weighted": Suite("modes.against_slepc"),
     "hosts": Suite("hosts.over_tcp", default=False, environment=WARM_PAGES, hosts=2),
-    "emulator": Suite("hosts.against_emulator", default=False, environment=WARM_PAGES, hosts=1),
+    "emulator": Suite(
+        "emulator.against_hosts", default=False, environment=WARM_PAGES, hosts=1, partner="emulator.on_the_hosts"
+    ),
     "stream": Suite("stream.long_stream", default=False),
     "several": Suite("gmres.several_right_hand_sides", default=False),
     "avx2": Suite("variations.large_shapes", default=False, environment=AVX2),
