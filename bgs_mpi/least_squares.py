@@ -12,7 +12,8 @@ from bgs_mpi.calls.prologue import public_call
 from bgs_mpi.calls.rounding import checksum
 from bgs_mpi.errors import InputError
 from bgs_mpi.kernels import native_kernels
-from bgs_mpi.methods.least_norm import least_norm_solution
+from bgs_mpi.methods.exact_rank import exactly_independent
+from bgs_mpi.methods.least_norm import Solution, least_norm_solution
 from bgs_mpi.methods.normal_equations import NormalEquations
 from bgs_mpi.panel import allocate, scaling
 from bgs_mpi.panel.panel import TEMPORARIES
@@ -48,7 +49,8 @@ def lstsq(A: ArrayLike, b: ArrayLike, *, comm: Any = None, tol: float | None = N
         COMM_WORLD by default.
     tol : float, optional
         A column is dependent if at most this share of its norm lies outside the span of the independent ones, which
-        are chosen by pivoting. By default 1e-13, or 2e-5 in single precision.
+        are chosen by pivoting. By default 1e-13, or 2e-5 in single precision. With 0, a tall A loses only the
+        columns that are exactly dependent.
 
     Returns
     -------
@@ -97,6 +99,8 @@ def lstsq(A: ArrayLike, b: ArrayLike, *, comm: Any = None, tol: float | None = N
         agreement.reach()
         communicator.stats.backend, m = kernels.name, agreement.rows
         exponents, agreement.votes = agreement.scale(V, sizes), scaling.ORDINARY
+        # Below eps, rounding cannot tell a small remainder from none.
+        is_exact = tolerance < np.finfo(dtype).eps
 
         if m < n:
             whole = _gathered(V, m, agreement)
@@ -111,7 +115,9 @@ def lstsq(A: ArrayLike, b: ArrayLike, *, comm: Any = None, tol: float | None = N
                 agreement.reach()
             equations.form(V, agreement)
             with agreement:
-                x, rank, squares = equations.solve(tolerance, exponents[:n])
+                x, rank, squares = equations.solve(
+                    arguments.rank_tolerance(None, dtype) if is_exact else tolerance, exponents[:n]
+                )
         if max(min(m, n) * columns, n * B.shape[1]) < LARGE:
             agreement.skip()
         else:
@@ -119,12 +125,29 @@ def lstsq(A: ArrayLike, b: ArrayLike, *, comm: Any = None, tol: float | None = N
                 agreement.facts["the solution"] = checksum(x)
             agreement.reach()
 
+        if m >= n > rank and is_exact:
+            x, rank, squares = _of_exact_rank(Solution(x, rank, squares), equations, V[:, :n], exponents[:n], agreement)
+
         residual_norms = np.ldexp(np.sqrt(np.maximum(squares, 0)).astype(sizes.dtype), exponents[n:])
         if exponents.any():
             scaling.scale(x, exponents[n:] - exponents[:n, None])
         if not np.isfinite(x).all():
             raise InputError(f"the solution is too large for {dtype}")
     return LstsqResult(x[:, 0] if vector else x, residual_norms, rank, communicator.stats)
+
+
+def _of_exact_rank(
+    truncated: Solution, equations: NormalEquations, A: np.ndarray, exponents: np.ndarray, agreement: Agreement
+) -> Solution:
+    """The solution that keeps every column that is not exactly dependent. It has least norm if pivoting finds those."""
+    independent = exactly_independent(A, agreement)
+    if len(independent) == truncated.rank:
+        return truncated
+    if len(independent) < A.shape[1]:
+        if (finest := equations.solve(0, exponents)).rank == len(independent):
+            return finest
+        agreement.comm.record_recovery(0, "rounding hides the least-norm solution, so dependent columns got x = 0")
+    return equations.solve_with(independent, exponents)
 
 
 def _gathered(V: np.ndarray, m: int, agreement: Agreement) -> np.ndarray:

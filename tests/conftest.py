@@ -10,11 +10,13 @@ from threadpoolctl import threadpool_limits
 
 from bgs_mpi.kernels import libraries
 
-# These need the Python that has petsc4py; `make test-petsc` names them.
+# These need the Python that has petsc4py; `make test-petsc` and `make test-conda` name them.
 collect_ignore = ["petsc"]
 # On import, pyMOR puts every rank but the first into an event loop of its own, which never returns.
 if "BGS_MPI_TEST_RANKS" in os.environ:
     collect_ignore.append("test_pymor.py")
+
+REPORTED = ("numpy", "scipy", "mpi4py", "petsc4py", "dolfinx", "pymor")
 
 # The tests' own linear algebra would otherwise start a thread per core on every rank.
 threadpool_limits(1)
@@ -61,6 +63,15 @@ def pytest_runtest_makereport(item, call):
         sys.__stderr__.flush()
         MPI.COMM_WORLD.Abort(1)
     return report
+
+
+def pytest_terminal_summary(terminalreporter):
+    tested = list(libraries.runnable_instruction_sets())
+    if "avx512" in tested and "avx512dq" not in Path("/proc/cpuinfo").read_text():
+        tested[0] += " (emulated)"
+    terminalreporter.line(f"Kernels: {', '.join(tested)}; tests that do not try each use the first.")
+    versions = (f"{name} {sys.modules[name].__version__}" for name in REPORTED if name in sys.modules)
+    terminalreporter.line(f"Python {sys.version.split()[0]}, {', '.join(versions)}")
 
 
 def pytest_collection_modifyitems(config, items):

@@ -69,7 +69,7 @@ def test_x_is_left_free_of_the_null_space(comm, drift, step):
     B, M = A @ G(128, 2), sp.csr_array(sp.diags(1 / A.diagonal()))
     result, x, _ = solve(comm, A, B, M=M, x0=1 + G(128, 2, 1), nullspace=mine(N, comm), rtol=1e-11, step=step)
     assert result.converged
-    np.testing.assert_allclose(x, np.linalg.pinv(A.toarray()) @ B, atol=1e-8)
+    np.testing.assert_allclose(x, np.linalg.pinv(A.toarray(), 1e-10) @ B, atol=1e-8)
 
 
 @steps
@@ -78,7 +78,7 @@ def test_a_part_of_b_along_the_null_space_is_reported_but_does_no_harm(comm, off
     A, M, b = neumann(0), np.diag(1 + np.abs(G(64, 1)[:, 0])), neumann(0) @ G(64, 1)[:, 0]
     b += offset * np.linalg.norm(b) / 8
     result, x, residual = solve(comm, A, b, M=M, nullspace=mine(np.ones(64), comm), step=step)
-    np.testing.assert_allclose(x, np.linalg.pinv(A.toarray()) @ b, atol=1e-6)
+    np.testing.assert_allclose(x, np.linalg.pinv(A.toarray(), 1e-10) @ b, atol=1e-6)
     assert result.converged == (offset < 1e-8) == (residual <= 1e-8) != ("no x can meet" in result.diagnosis)
     assert result.iterations < 70
 

@@ -185,3 +185,44 @@ def test_one_rank_runs_out_of_memory(comm, monkeypatch, owner, name, m, large):
     if comm.rank == 0:
         monkeypatch.setattr(owner, name, without_memory)
     assert "out of memory" in same_error(comm, bgs.InputError, lambda: bgs.lstsq(A, b))
+
+
+def exact_rank(A):
+    """By elimination in rationals. A complex matrix has half the rank of its real form."""
+    if A.dtype.kind == "c":
+        return exact_rank(np.block([[A.real, -A.imag], [A.imag, A.real]])) // 2
+    rows, rank = [[Fraction(float(entry)) for entry in row] for row in A], 0
+    for j in range(A.shape[1]):
+        if pivot := next((row for row in rows if row[j]), None):
+            rows = [
+                [a - row[j] / pivot[j] * p for a, p in zip(row, pivot, strict=True)] for row in rows if row is not pivot
+            ]
+            rank += 1
+    return rank
+
+
+@pytest.mark.parametrize("columns", [25, 40])
+def test_a_tolerance_of_zero_keeps_nearly_dependent_columns(comm, columns):
+    t = np.linspace(0, 1, 200)
+    A, b = np.vander(t, columns), np.abs(t - 0.5)
+    result, truncated = (bgs.lstsq(mine(A, comm), mine(b, comm), tol=tol) for tol in (0, None))
+    assert result.rank == columns > truncated.rank
+    assert np.linalg.norm(A @ result.x - b) < truncated.residual_norms[0]
+    assert result.residual_norms[0] == pytest.approx(np.linalg.norm(A @ result.x - b), rel=0.05)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("nudged", [False, True])
+def test_a_tolerance_of_zero_drops_just_the_exactly_dependent_columns(comm, dtype, nudged):
+    A = np.round(8 * G(12, 7, dtype=dtype))
+    A[:, 2], A[:, 4] = 0, A[:, 0] * 2.0**-40
+    A[:, 5] = A[:, 6] = (3j if A.dtype.kind == "c" else 3) * A[:, 1] - A[:, 3]
+    A[-1], A[-1, 6] = 0, 1e-20 * nudged
+    b = A @ np.ones(7, dtype)
+    result = bgs.lstsq(mine(A, comm), mine(b, comm), tol=0)
+    assert result.rank == exact_rank(A) == 3 + nudged
+    assert np.linalg.norm(A @ result.x - b) <= 100 * np.finfo(dtype).eps * np.linalg.norm(b)
+    if not nudged:
+        np.testing.assert_allclose(
+            result.x, np.linalg.pinv(A.astype(complex), 1e-10) @ b, atol=1e3 * np.finfo(dtype).eps
+        )

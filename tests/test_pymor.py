@@ -7,15 +7,17 @@ import bgs_mpi as bgs
 
 pytest.importorskip("pymor")
 
+from pymor.algorithms import ei
 from pymor.algorithms.gram_schmidt import gram_schmidt as their_gram_schmidt
 from pymor.algorithms.pod import pod as their_pod
 from pymor.analyticalproblems.thermalblock import thermal_block_problem
+from pymor.core.defaults import set_defaults
 from pymor.core.exceptions import AccuracyError
 from pymor.core.logger import set_log_levels
 from pymor.discretizers.builtin import discretize_stationary_cg
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.reductors.basic import StationaryRBReductor
-from pymor.vectorarrays.list import NumpyListVectorSpace
+from pymor.vectorarrays.list import NumpyListVectorSpace, NumpyVector
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from bgs_mpi.pymor import gram_schmidt, pod
@@ -127,3 +129,37 @@ def test_bad_input(model, snapshots):
         pod(snapshots, -model.l2_product)
     with pytest.raises(AccuracyError):
         gram_schmidt(snapshots, offset=2)
+
+
+def test_none_and_set_defaults_mean_what_they_do_in_pymor(snapshots):
+    def counts():
+        ours = len(pod(snapshots, rtol=None, atol=None, l2_err=None)[0]), len(gram_schmidt(snapshots, rtol=None))
+        assert ours == (len(their_pod(snapshots, method="scipy_svd")[0]), len(their_gram_schmidt(snapshots)))
+        assert ours == (len(pod(snapshots)[0]), len(gram_schmidt(snapshots)))
+        return ours
+
+    keys = "pymor.algorithms.pod.pod.rtol", "pymor.algorithms.gram_schmidt.gram_schmidt.rtol"
+    try:
+        set_defaults(dict.fromkeys(keys, 1e-2))
+        coarse = counts()
+        set_defaults(dict.fromkeys(keys, 1e-5))
+        assert np.less(coarse, counts()).all()
+    finally:
+        set_defaults(dict(zip(keys, (1e-7, 1e-13), strict=True)))
+
+
+def test_in_place_of_pymors_pod_in_deim(snapshots, monkeypatch):
+    expected = ei.deim(snapshots, modes=5)[0]
+    monkeypatch.setattr(ei, "pod_alg", pod)
+    assert list(ei.deim(snapshots, modes=5)[0]) == list(expected)
+
+
+def test_vectors_that_are_not_whole_are_refused():
+    class HalfOfEachVector(NumpyListVectorSpace):
+        def make_vector(self, entries):
+            return NumpyVector(entries[:3])
+
+    A = HalfOfEachVector(6).from_numpy(np.eye(6, 2))
+    for function in (pod, gram_schmidt):
+        with pytest.raises(bgs.InputError, match="3 of the 6 entries"):
+            function(A)

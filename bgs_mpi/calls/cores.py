@@ -6,17 +6,45 @@ import os
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from bgs_mpi.calls import control_groups
 from bgs_mpi.comm.launch import ranks_on_node
+from bgs_mpi.kernels.libraries import run_helpers_on
 
 PROC = Path("/proc")
 # Scripts may stand between a launcher and its ranks.
 MOST_ANCESTORS = 4
+BINDING_VARIABLES = ("OMP_PROC_BIND", "OMP_PLACES", "GOMP_CPU_AFFINITY", "KMP_AFFINITY")
 
 
 def share_of_cores() -> int:
-    return _share(_affinity(0))
+    return _share(_cores_of_rank(_affinity(0)))
+
+
+@functools.cache
+def _cores_of_rank(mask: frozenset[int]) -> frozenset[int]:
+    """An OpenMP runtime that binds its threads narrows this thread's mask to one of its places. The rank has them all."""
+    if not any(name in os.environ for name in BINDING_VARIABLES):
+        return mask
+    for runtime in ThreadpoolController().select(user_api="openmp").lib_controllers:
+        if mask in (places := _places(runtime.dynlib)):
+            cores = frozenset().union(*places)
+            run_helpers_on(cores)
+            return cores
+    return mask
+
+
+def _places(openmp: Any) -> list[frozenset[int]]:
+    places = []
+    for place in range(openmp.omp_get_num_places() if hasattr(openmp, "omp_get_num_places") else 0):
+        cores = np.empty(openmp.omp_get_place_num_procs(place), np.intc)
+        openmp.omp_get_place_proc_ids(place, cores.ctypes)
+        places.append(frozenset(cores.tolist()))
+    return places
 
 
 def _affinity(process: int) -> frozenset[int]:

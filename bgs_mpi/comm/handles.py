@@ -3,10 +3,25 @@
 import atexit
 import ctypes
 import functools
+from collections.abc import Callable
 from typing import Any
 
 from bgs_mpi.comm.launch import mpi
 from bgs_mpi.errors import LaunchError
+
+
+class _AfterExitHandlers:
+    """Calls a function when Python drops its exit handlers, which it does once all have run.
+
+    A handler of our own would run before any that the program registered earlier, and those may still call us.
+    """
+
+    def __init__(self, function: Callable[[], None]) -> None:
+        self._function = function
+        atexit.register(id, self)
+
+    def __del__(self) -> None:
+        self._function()
 
 
 def free_before_finalize(handle: Any) -> None:
@@ -18,7 +33,7 @@ def free_before_finalize(handle: Any) -> None:
 
     # MPI_Finalize deletes COMM_SELF's attributes first. When mpi4py calls it at exit, Python is already gone.
     MPI.COMM_SELF.Set_attr(MPI.Comm.Create_keyval(delete_fn=free), True)
-    atexit.register(free)
+    _AfterExitHandlers(free)
 
 
 @functools.cache

@@ -4,7 +4,7 @@ import ctypes
 import functools
 import importlib.metadata
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -50,6 +50,12 @@ def count_threads_with(counter: Callable[[], int]) -> None:
     """Have a kernel that finds enough work for several threads ask `counter` how many it may use."""
     global _thread_counter
     _thread_counter = counter
+
+
+def run_helpers_on(cores: Iterable[int]) -> None:
+    """Helper threads that start from now on may use these cores, and not just those of the thread that starts them."""
+    for core in cores:
+        load("common").allow_core(core)
 
 
 @functools.cache

@@ -70,6 +70,8 @@ def arnoldi(A: Any, start: ArrayLike, steps: int, *, method: str = "auto", comm:
 
     Examples
     --------
+    >>> import numpy as np
+    >>> import bgs_mpi as bgs
     >>> rows = bgs.local_rows(100)
     >>> V, H = bgs.arnoldi(np.diag(2.0 ** -np.arange(100))[rows], np.ones(100)[rows], 12)
     >>> H.shape, round(float(np.linalg.eigvals(H[:12]).real.max()), 10)

@@ -80,6 +80,8 @@ def gmres(
 
     Examples
     --------
+    >>> import numpy as np
+    >>> import bgs_mpi as bgs
     >>> rows = bgs.local_rows(100)
     >>> A = np.diag(np.arange(1.0, 101))[rows]
     >>> bgs.gmres(A, np.ones(100)[rows], step=5).converged

@@ -80,8 +80,24 @@ class NormalEquations:
     def _as_matrix(self, products: np.ndarray) -> Matrix:
         return self._extended.matrix(products, *products.shape[:2])
 
+    def solve_with(self, columns: np.ndarray, exponents: np.ndarray) -> Solution:
+        """The same on all of these columns, however nearly dependent they are. The others get x = 0."""
+        R, C, shift = self._shifted_factor()
+        x = np.zeros((self._n, C.shape[1]), R.dtype)
+        x[columns], _, misfit = least_norm_solution(
+            R[:, columns], self._extended.rounded(C), 0, exponents[columns], self._comm
+        )
+        return Solution(x, len(columns), self._unexplained(C) + misfit - self._penalty(shift, x))
+
     def _solve_by_pivoting(self, tol: float, exponents: np.ndarray) -> Solution:
-        """With a shift δ of some u², R is the factor of [A; √δ D], where D holds the column norms.
+        R, C, shift = self._shifted_factor()
+        # What the shift adds to a column's remainder is no sign of independence.
+        tol = max(tol, 2 * math.sqrt(shift))
+        x, rank, misfit = least_norm_solution(R, self._extended.rounded(C), tol, exponents, self._comm)
+        return Solution(x, rank, self._unexplained(C) + misfit - self._penalty(shift, x))
+
+    def _shifted_factor(self) -> tuple[np.ndarray, Matrix, float]:
+        """With a shift δ of some u², R is the factor of [A; √δ D], where D holds the column norms. Returns R, C and δ.
 
         That is within a few rounding errors of [A; 0], column by column, which is all that Householder QR would give.
         """
@@ -94,11 +110,11 @@ class NormalEquations:
             shifted[diagonal, diagonal, 0] += squares == 0
             shifted[diagonal, diagonal, limb] += shift * squares
             F = extended.pythagorean(self._as_matrix(shifted), 0)
-        R, C = extended.rounded(F[:, :n]) * (squares > 0), extended.rounded(F[:, n:])
-        # What the shift adds to a column's remainder is no sign of independence.
-        x, rank, misfit = least_norm_solution(R, C, max(tol, 2 * math.sqrt(shift)), exponents, self._comm)
-        penalty = shift * squared_norms(np.sqrt(squares)[:, None] * x)
-        return Solution(x, rank, self._unexplained(F[:, n:]) + misfit - penalty)
+        return extended.rounded(F[:, :n]) * (squares > 0), F[:, n:], shift
+
+    def _penalty(self, shift: float, x: np.ndarray) -> np.ndarray:
+        """What the shift adds to each squared residual."""
+        return shift * squared_norms(np.sqrt(self._products[:, :, 0].diagonal())[:, None] * x)
 
     def _unexplained(self, C: Matrix) -> np.ndarray:
         """‖b‖² − ‖c‖² for each right-hand side. In u² the cancellation does no harm."""

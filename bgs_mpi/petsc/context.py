@@ -40,6 +40,8 @@ class GMRES:
 
     Examples
     --------
+    >>> from petsc4py import PETSc
+    >>> from bgs_mpi.petsc import GMRES
     >>> A = PETSc.Mat().createConstantDiagonal(10, 2.0)
     >>> x, b = A.createVecs()
     >>> b.set(1)
@@ -47,8 +49,8 @@ class GMRES:
     >>> ksp.setOperators(A)
     >>> ksp.getPC().setType("none")
     >>> ksp.solve(b, x)
-    >>> np.allclose(x.array, 0.5)
-    True
+    >>> round(abs(x.sum()), 12)
+    5.0
     """
 
     def __init__(self) -> None:

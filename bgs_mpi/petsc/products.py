@@ -127,7 +127,15 @@ def operator(mat: Any) -> Operator:
 
     Examples
     --------
-    >>> result = bgs.gmres(operator(A), b.array_r, step=5)
+    >>> from petsc4py import PETSc
+    >>> import bgs_mpi as bgs
+    >>> from bgs_mpi.petsc import operator
+    >>> A = PETSc.Mat().createAIJ(10, nnz=1)
+    >>> b = A.createVecLeft()
+    >>> b.set(2)
+    >>> A.setDiagonal(b)
+    >>> bgs.gmres(operator(A), b.array_r).converged
+    True
     """
     if not isinstance(mat, PETSc.Mat) or not mat or not mat.isAssembled():
         raise InputError(f"mat must be an assembled PETSc.Mat, not {mat!r}")

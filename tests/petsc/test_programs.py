@@ -26,6 +26,29 @@ def test_two_options_put_our_solver_into_dolfinx(ranks):
     assert float(figures["L2 error"]) == pytest.approx(3.604e-4, rel=1e-3)  # as with PETSc's own solver
 
 
+@pytest.fixture
+def without_event_loop(tmp_path):
+    """On import, pyMOR would put every rank but the first into an event loop of its own."""
+    (tmp_path / "defaults.py").write_text("d = {'pymor.tools.mpi.event_loop_settings.auto_launch': False}")
+    return {"PYMOR_DEFAULTS": str(tmp_path / "defaults.py")}
+
+
+@one_and_two_ranks
+def test_the_pymor_adapter_on_fenicsx_vectors(ranks, without_event_loop):
+    pytest.importorskip("dolfinx", "0.10", reason="pyMOR needs a later DOLFINx")
+    script = Path(__file__).with_name("pymor_on_fenicsx.py")
+    job = run_python("-m", "mpi4py", script, ranks=ranks, env=without_event_loop)
+    assert job.returncode == 0 and "modes: 6" in job.stdout, job.stderr
+
+
+def test_the_pymor_adapter_on_each_of_two_ranks(without_event_loop):
+    tests = ROOT / "tests" / "test_pymor.py"
+    job = run_python(
+        "-m", "pytest", "-q", "-p", "no:cacheprovider", tests, ranks=2, env=without_event_loop, timeout=230
+    )
+    assert job.returncode == 0 and job.stdout.count(" passed") == 2 and "skipped" not in job.stdout, job.stdout
+
+
 @pytest.fixture(scope="module")
 def c_program(tmp_path_factory):
     program, prefix = tmp_path_factory.mktemp("c") / "program", Path(petsc4py.get_config()["PETSC_DIR"])

@@ -7,6 +7,9 @@
 EXPORT int can_run(const char *isa) {
 #if defined(__x86_64__)
     int has_avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+#if defined(EMULATED_AVX512)
+    if (strcmp(isa, "avx512") == 0) return has_avx2;
+#endif
     if (strcmp(isa, "avx512") == 0)
         return has_avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
                __builtin_cpu_supports("avx512vl");

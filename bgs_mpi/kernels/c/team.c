@@ -1,7 +1,7 @@
 /* The helper threads of a process. They start when a job first wants them, and never call Python or MPI.
  *
  * OpenMP would do the same, but GNU's hangs after a fork, and a second runtime may clash with that of the BLAS. */
-#define _POSIX_C_SOURCE 200809L
+#define _GNU_SOURCE
 #include <fenv.h>
 #include <pthread.h>
 #include <sched.h>
@@ -28,6 +28,9 @@ static fenv_t rounding; /* the caller's */
 static int64_t taken, wanted; /* tasks; and threads, by the last job */
 static atomic_llong finished, announcements;
 static char worked[2 * MOST_THREADS], finishing, dismissed;
+#if defined(__linux__)
+static cpu_set_t cores; /* of the helpers; if there are none, they keep those of the thread that started them */
+#endif
 
 #define UNLOCKED(statement) (pthread_mutex_unlock(&lock), statement, pthread_mutex_lock(&lock))
 
@@ -67,12 +70,23 @@ static void stay_awake(long long seen) {
     for (double end = now() + AWAKE_SECONDS; announcements == seen && now() < end;) sched_yield();
 }
 
-static void *help(void *number) {
+EXPORT void allow_core(int core) {
 #if defined(__linux__)
-    prctl(PR_SET_NAME, "bgs-mpi"); /* for top and debuggers */
+    pthread_mutex_lock(&lock);
+    CPU_SET(core, &cores);
+    pthread_mutex_unlock(&lock);
+#else
+    (void)core;
 #endif
+}
+
+static void *help(void *number) {
     const int64_t worker = (intptr_t)number;
     pthread_mutex_lock(&lock);
+#if defined(__linux__)
+    prctl(PR_SET_NAME, "bgs-mpi"); /* for top and debuggers */
+    if (CPU_COUNT(&cores)) sched_setaffinity(0, sizeof cores, &cores);
+#endif
     while (!dismissed) {
         const long long seen = announcements;
         take_tasks(worker);

@@ -52,7 +52,7 @@ INLINE vec load(const real *from) {
 /* GCC may otherwise load a vector for each of its uses, which is slow while its line is on the way. */
 INLINE vec load_once(const real *from, const int uses) {
     vec v = load(from);
-#if defined(ISA_AVX512) || defined(ISA_AVX2)
+#if (defined(ISA_AVX512) && !defined(EMULATED_AVX512)) || defined(ISA_AVX2)
     if (uses > 1) __asm__("" : "+v"(v));
 #else
     (void)uses;
