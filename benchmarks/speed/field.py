@@ -3,14 +3,16 @@
 from collections.abc import Callable
 from functools import cached_property
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 import bgs_mpi as bgs
 from speed import blas_peers
-from speed.petsc_peers import SlepcBasis
 from speed.race import Contender
+
+if TYPE_CHECKING:
+    from speed.petsc_peers import SlepcBasis
 
 KAPPA = 1e6
 """Large enough that no contender can skip a second pass."""
@@ -67,7 +69,10 @@ class Field:
         return Contender(name or call, run, reset, lambda: bgs.loss_of_orthogonality(basis.Q))
 
     @cached_property
-    def _slepc(self) -> SlepcBasis:
+    def _slepc(self) -> "SlepcBasis":
+        # The threaded suites run where there is no SLEPc.
+        from speed.petsc_peers import SlepcBasis
+
         return SlepcBasis(self._X)
 
     def slepc(self, kind: str, s: int | None) -> Contender:
@@ -76,13 +81,18 @@ class Field:
     def bcgsi_plus(self, s: int) -> Contender:
         return self._contender("BCGSI+ on BLAS", lambda: blas_peers.bcgsi_plus(self._work, s))
 
+    def cholqr2_peers(self) -> list[Contender]:
+        return [
+            self._contender("CholQR2 on BLAS", lambda: blas_peers.cholqr2(self._work, invert=False)),
+            self._contender("CholQR2 on BLAS, by inverses", lambda: blas_peers.cholqr2(self._work, invert=True)),
+        ]
+
     def whole_matrix_peers(self) -> list[Contender]:
         """The last is TSQR. SLEPc's own TSQR and GS take several times as long, and are left out."""
         work, spare = self._work, np.empty_like(self._work)
         return [
             self.slepc("CHOL", None),
-            self._contender("CholQR2 on BLAS", lambda: blas_peers.cholqr2(work, invert=False)),
-            self._contender("CholQR2 on BLAS, by inverses", lambda: blas_peers.cholqr2(work, invert=True)),
+            *self.cholqr2_peers(),
             self._contender("shifted CholQR3 on BLAS", lambda: blas_peers.shifted_cholqr3(work)),
             self._contender("TSQR on LAPACK", lambda: blas_peers.tsqr(work, spare)),
         ]

@@ -8,10 +8,9 @@ from pathlib import Path
 from speed import preparation
 from speed.suites import Suite
 
-BIN = Path(sys.executable).parent
 HOSTS_LAUNCHER = preparation.ROOT / "tests" / "hosts" / "launch.sh"
-# OpenMP's idle threads spin for a while, as OpenBLAS's own do. race.py waits for longer than this.
-OPENMP_SPIN = {"KMP_BLOCKTIME": "100"}
+# conda-forge's PETSc needs the OpenMP build of OpenBLAS. On several threads, the build in SciPy's wheel is faster.
+THREADED_PYTHON = preparation.ROOT / ".venv" / "bin" / "python"
 
 
 def run_together(commands: list[list[str]]) -> bool:
@@ -26,13 +25,15 @@ def run_together(commands: list[list[str]]) -> bool:
 
 
 def python_on_ranks(suite: Suite, on_hosts: bool) -> list[str]:
-    """The launcher and the compiler are those of the MPICH beside this Python."""
-    mpiexec = str(BIN / "mpiexec")
+    """The launcher and the compiler are those of the MPICH beside that Python."""
+    python = THREADED_PYTHON if suite.threads > 1 else Path(sys.executable)
+    mpiexec = str(python.with_name("mpiexec"))
     if on_hosts:
         launcher = [str(HOSTS_LAUNCHER), "--pin", "--mpiexec", mpiexec]
     else:
         launcher = [mpiexec, "-n", str(suite.ranks), "-bind-to", f"core:{suite.threads}"]
     variables = suite.environment | dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"), str(suite.threads))
-    variables |= OPENMP_SPIN | {"LD_PRELOAD": str(preparation.network_library(BIN / "mpicc", preparation.CACHE))}
+    library = preparation.network_library(python.with_name("mpicc"), preparation.CACHE / python.parents[1].name)
+    variables["LD_PRELOAD"] = str(library)
     # Under mpi4py's runner, an exception on one rank ends the job.
-    return [*launcher, "env", *map("=".join, variables.items()), sys.executable, "-m", "mpi4py"]
+    return [*launcher, "env", *map("=".join, variables.items()), str(python), "-m", "mpi4py"]

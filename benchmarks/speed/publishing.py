@@ -15,8 +15,9 @@ def publish(path: Path, root: Path) -> None:
     records = results.load(path)
     tables = {name: rows for record in records.values() for name, rows in record.tables.items() if len(rows) > 1}
     texts = {name: results.markdown(rows) for name, rows in tables.items()}
-    if "gmres" in records:
-        texts["machine"] = records["gmres"].machine + "."
+    for name, suite in (("machine", "gmres"), ("machine-threads", "threads-blas")):
+        if suite in records:
+            texts[name] = records[suite].machine + "."
 
     def refreshed(place: re.Match) -> str:
         if place[2] not in texts:

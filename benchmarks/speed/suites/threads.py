@@ -82,7 +82,7 @@ def against_blas() -> None:
             continue
         field = Field(bgs.gallery.geometric(m, n, KAPPA))
         ours = field.ours("auto", None)
-        peers = [peer for peer in field.whole_matrix_peers() if peer.name.startswith("CholQR2")]
+        peers = field.cholqr2_peers()
         race([ours, *peers], 2)
         details(case, [ours, *peers])
         rows.append([case, milliseconds(ours), *(ratio(peer, ours) for peer in peers)])

@@ -22,7 +22,7 @@ def against_lapack() -> None:
         field = Field(bgs.gallery.geometric(m, n, KAPPA), loss=_loss)
         ours, peers = field.ours("auto", None), [field.peer("LAPACK", _lapack)]
         if not only_lapack:
-            peers += [peer for peer in field.whole_matrix_peers() if peer.name.startswith("CholQR2")]
+            peers += field.cholqr2_peers()
         race([ours, *peers], 3)
         details(case, [ours, *peers])
         peer = fastest(peers)
