@@ -55,6 +55,7 @@ def read(tmp_path, monkeypatch):
         ("header_constant.csv", [[1, x, x * x] for x in (2, 3, 4, 5)], "line 1 (title"),
         ("header_units.csv", [[1.5, 2.5, 1], [3.5, 4.5, 2], [5.5, 7.5, 4]], "lines 1-2 (title"),
         ("hermitian.mtx", [[1, 2.5 + 1e-3j], [2.5 - 1e-3j, 3]], ""),
+        ("matlab_semicolons.txt", [[1200], [3400], [5700]], "as in MATLAB"),
         ("data.out", [[1, 2], [3, 4], [5, 7]], ""),
         ("pattern_with_values.mtx", [[1, 0], [0, 1]], ""),
     ],
@@ -70,7 +71,6 @@ def test_sample_is_read(name, expected, note):
         ("fortran_stars_first.dat", r"line 1, column 1: '\*{8}' is not a finite number$"),
         ("missing_in_first_row.csv", "line 2, column 1: 'missing' is not a finite number$"),
         ("nan_in_first_row.csv", "line 2, column 2: 'NaN' is not a finite number$"),
-        ("matlab_semicolons.txt", "as in MATLAB"),
         ("octave_bin.mat", "Octave's binary format"),
     ],
 )
@@ -82,27 +82,24 @@ def test_sample_is_refused(name, message):
 @pytest.mark.parametrize("name", ["pandas_no_index.csv", "size_line.txt"])
 def test_both_remedies_for_a_doubtful_first_row_work(read, name):
     content = (INPUTS / name).read_text()
-    with pytest.raises(bgs.InputError, match=rf"put # before it.* write {content[0]} as {content[0]}e0"):
-        read(content)
-    assert read("#" + content)[0] == THREE
-    assert read(content[0] + "e0" + content[1:])[0][1:] == THREE
+    matrix, notes = read(content)
+    assert matrix[1:] == THREE and "If so, give --header 1; if it is data, --header 0" in notes
+    assert read(content, header=1) == (THREE, "t.txt: skipped line 1 (title or header)")
+    assert read(content, header=0) == (matrix, "")
+    assert read(content, "t.txt:1", header=1)[0] == [row[:1] for row in THREE]
 
 
 @pytest.mark.parametrize(
     "content",
     [
-        ",2019,2020\n0,1.5,2.5\n2,3.5,4.5\n3,5.5,7.5\n",
         ",a,b\n0.1,1.5,2.5\n0.2,3.5,4.5\n0.3,5.5,7.5\n",
         "a b\n1 1.5 2.5\n2 3.5 4.5\n4 5.5 7.5\n",
+        "#,a,b\n0,1.5,2.5\n2,3.5,4.5\n3,5.5,7.5\n",
     ],
 )
 def test_following_the_advice_on_row_labels_gives_the_matrix(read, content):
-    with pytest.raises(bgs.InputError, match=r"put # before it|t\.txt:2-3") as error:
-        read(content)
-    if "put #" in str(error.value):
-        content = "#" + content
-        with pytest.raises(bgs.InputError, match=r"t\.txt:2-3"):
-            read(content)
+    matrix, notes = read(content)
+    assert [row[1:] for row in matrix] == THREE and "'t.txt:2-3'" in notes
     assert read(content, "t.txt:2-3")[0] == THREE
 
 
@@ -162,13 +159,13 @@ def test_columns_by_name_or_number(read, content, argument, expected):
         (PEOPLE + "Total,5.1,,106\n", "height", "may sum up the rows above"),
         (",a,b\nu,NA,NA\nv,1,2\n", "", "line 2, column 2: 'NA'"),
         ("1,NA\nfoo,bar\n3,4\n", "", "line 1, column 2: 'NA'"),
-        ("y\nlost\n1.5\n2.5\n", "", "line 2, column 1: 'lost'"),
         ("1.5 2.5 ! the first of them\n3.5 4.5\n5.5 7.5\n", "", "line 1, column 3"),
-        ("*" * 16 + "\n3.5 4.5\n5.5 7.5\n", "", "line 1, column 1"),
         ("A =\n\n   1.0e+03 *\n\n    1.5000    2.5000\n    3.5000    4.5000\n", "", "common scale factor"),
-        ("1,200;\n3,400;\n", "", "as in MATLAB"),
-        ("3\n1.5\n2.5\n3.5\n", "", "may give the size"),
-        ("5 2 2\n1 1 2.5\n3 1 1.5\n", "", "size line of a Matrix Market file"),
+        ("1.5 2.5;\n3.5 4.5;\n", "", "as in MATLAB"),
+        ("a,b,c\n1.5,N/A\n1,2,3\n4,5,6\n", "", "line 2, column 2: 'N/A'"),
+        ("a b\n-nan(ind) -nan(ind)\n1 2\n3 4\n", "", "line 2, column 1: '-nan(ind)'"),
+        ("-nan(ind)\n1.5\n2.5\n", "", "line 1, column 1: '-nan(ind)'"),
+        ("t,a,b\n,0.5,2\n1,3,4\n2,5,6\n", "", "line 2, column 1: the cell is empty"),
     ],
 )
 def test_what_could_be_data_is_never_dropped(read, content, argument, message):

@@ -1,6 +1,10 @@
 """The rows of a text table, batch by batch. heading.py finds where they begin."""
 
+import array
 import cmath
+import collections
+import contextlib
+import dataclasses
 import itertools
 import re
 import warnings
@@ -9,10 +13,10 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from bgs_mpi.errors import InputError
-from bgs_mpi.io import ambiguity
-from bgs_mpi.io.heading import MISSING, Heading, Layout, Line
-from bgs_mpi.io.source import MOST_LISTED, Source
-from bgs_mpi.io.spelling import FAILED_CELL, ONLY_NUMBERS, Spelling, find_decimal_mark, with_pairs_as_complex
+from bgs_mpi.io import ambiguity, spelling
+from bgs_mpi.io.heading import Layout, first_few
+from bgs_mpi.io.source import MOST_LISTED, Source, listing
+from bgs_mpi.io.spelling import FAILED_CELL, GROUPED, MARKS, MISSING, ONLY_NUMBERS, Line, is_number
 from bgs_mpi.io.stored import Box, Stored
 from bgs_mpi.io.text import batches, open_text, plain, quoted, with_e_exponents
 
@@ -20,105 +24,114 @@ from bgs_mpi.io.text import batches, open_text, plain, quoted, with_e_exponents
 EMPTY_ROW = re.compile(r'(?!\s*""\s*$)(?:[\s,;|]|"")*')
 COMMENT = re.compile(rf"\s*(?!{FAILED_CELL})(?:[#%]|//)")
 TRAILING_COMMENT = re.compile(rf'(?<=[\d.)"])\s+(?!{FAILED_CELL})#(?:\s.*|\D*)$')
-QUOTED_COMMA = re.compile(r'"[-+\d.]+,\d')
-ROWS_PER_BATCH = 50_000
-LONGEST_QUOTE = 50_000
-HEAD_LINES = 1000
-TITLE, REMARK = "title or header", "comment at the end"
+WITH_POINT = r"\d*\.\d+(?:[eEdD][-+]?\d+)?"
+FORTRAN_COMPLEX = re.compile(rf"\( *([-+]?{WITH_POINT}) *, *\+?(-?{WITH_POINT}) *\)")
+OPENFOAM_VECTOR = re.compile(r"\(([-.\d][-+.\deE]*(?: [-.\d][-+.\deE]*)+)\)")
+SCALE_FACTOR = re.compile(r"\s*[\d.]+(?:[eE][-+]?\d+)?\s*\*\s*")
+ROWS_PER_BATCH, LONGEST_QUOTE = 50_000, 50_000
+HEAD_LINES, HEAD_CHARACTERS, TAIL_LINES = 1000, 8_000_000, 8
+TITLE, REMARK = "skipped {} (title or header)", "skipped the comment at the end of {}"
 
 
 class Skipped:
-    """The first few runs of lines that were skipped for each reason, and how many lines there were."""
+    """Takes empty lines and comments out, and remembers what it took."""
 
     def __init__(self) -> None:
-        self.runs: dict[str, list[list[int]]] = {TITLE: [], "comment": [], REMARK: [], "empty": []}
-        self.counts = dict.fromkeys(self.runs, 0)
+        self.numbers = collections.defaultdict(lambda: array.array("q"), {TITLE: array.array("q")})
+        self.comments: dict[int, str] = {}
 
-    def add(self, reason: str, number: int) -> None:
-        runs = self.runs[reason]
-        self.counts[reason] += 1
-        if runs and runs[-1][1] == number - 1:
-            runs[-1][1] = number
-        elif len(runs) <= MOST_LISTED:
-            runs.append([number, number])
+    def content(self, lines: Iterable[tuple[int, str]]) -> Iterator[Line]:
+        for number, text in lines:
+            if EMPTY_ROW.fullmatch(text):
+                self.numbers["skipped {} (empty)"].append(number)
+            elif COMMENT.match(text):
+                self.numbers["skipped {} (comment)"].append(number)
+                self.comments[number] = text
+            else:
+                remark, vectors = False, 0
+                tail = TRAILING_COMMENT.search(text) if "#" in text else None
+                if tail and ONLY_NUMBERS.fullmatch(text[: tail.start()]):
+                    self.numbers[REMARK].append(number)
+                    remark, text = True, text[: tail.start()]
+                if "(" in text:  # the comma in (1.0,2.0) is no separator, and (1 2 3) is three cells
+                    text, vectors = OPENFOAM_VECTOR.subn(r"\1", FORTRAN_COMPLEX.sub(r"(\1+\2j)", text))
+                yield Line(number, text, remark, vectors > 0)
 
     def notes(self) -> Iterator[str]:
-        for reason, runs in self.runs.items():
-            ranges = ", ".join(str(first) if first == last else f"{first}-{last}" for first, last in runs[:MOST_LISTED])
-            more = f" and more, {self.counts[reason]} in all" if len(runs) > MOST_LISTED else ""
-            lines = f"line{'s' * (self.counts[reason] > 1)} {ranges}{more}"
-            if runs:
-                yield f"skipped the {reason} of {lines}" if reason == REMARK else f"skipped {lines} ({reason})"
+        for note, numbers in filter(lambda item: item[1], self.numbers.items()):
+            runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1)[:MOST_LISTED] + 1)
+            ranges = ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs[:MOST_LISTED])
+            more = f" and more, {len(numbers)} in all" * (len(runs) > MOST_LISTED)
+            yield note.format(f"line{'s' * (len(numbers) > 1)} {ranges}{more}")
 
 
-def _content(lines: Iterable[tuple[int, str]], skipped: Skipped, comments: list[Line]) -> Iterator[Line]:
-    """The lines that are neither empty nor comments."""
-    for number, text in lines:
-        if EMPTY_ROW.fullmatch(text):
-            skipped.add("empty", number)
-        elif COMMENT.match(text):
-            skipped.add("comment", number)
-            comments.append(Line(number, text))
-        else:
-            if "#" in text and (tail := TRAILING_COMMENT.search(text)) and ONLY_NUMBERS.fullmatch(text[: tail.start()]):
-                skipped.add(REMARK, number)
-                text = text[: tail.start()]
-            yield Line(number, with_pairs_as_complex(text))
-
-
-def _read_heading(source: Source) -> Layout:
-    lines: list[Line] = []
-    comments: list[Line] = []
+def _batches(source: Source, above: int) -> Iterator[tuple[int, str]]:
     with open_text(source.path) as file:
-        for count, (first, text) in enumerate(batches(source, file, ROWS_PER_BATCH)):
-            if not lines:
-                del comments[:-1]
-            texts = text.removesuffix("\n").split("\n")
-            lines += itertools.islice(_content(enumerate(texts, first), Skipped(), comments), HEAD_LINES)
-            # Eight batches hold enough rows, however long they are.
-            if len(lines) >= HEAD_LINES or (count >= 8 and len(lines) > 8 and ONLY_NUMBERS.fullmatch(lines[-1].text)):
-                break
-    return Heading(source, lines).layout(comments)
+        collections.deque(itertools.islice(file, above), 0)
+        yield from batches(source, file, ROWS_PER_BATCH, above + 1)
+
+
+def _lines(runs: Iterable[tuple[int, str]], skipped: Skipped) -> Iterator[Line]:
+    for first, text in runs:
+        yield from skipped.content(enumerate(text.removesuffix("\n").split("\n"), first))
+
+
+def _find_layout(source: Source) -> Layout:
+    """From the lines around the first that holds only numbers. Where rows hold text too, there may be none."""
+    lines, head = _lines(_batches(source, 0), skipped := Skipped()), collections.deque[Line](maxlen=HEAD_LINES)
+    earliest, characters = None, 0
+    for line in lines:
+        head.append(line)
+        if line.is_clean if source.header is None else line.number > source.header:
+            return Layout(source, [*head, *first_few(lines)], skipped.comments)
+        if not earliest and (len(head) == HEAD_LINES or (characters := characters + len(line.text)) > HEAD_CHARACTERS):
+            with contextlib.suppress(InputError):
+                layout = Layout(source, earliest := [*head], skipped.comments)
+                if all(map(is_number, map(layout.cells(layout.rows[0]).__getitem__, layout.columns))):
+                    return layout
+    return Layout(source, earliest or [*head], skipped.comments)
+
+
+def _decimal_mark(source: Source, layout: Layout) -> str:
+    """The whole file is searched only if the first rows leave it open, and a number could be read in two ways."""
+    separator, above = layout.spelling.separator, layout.rows[0].number - 1
+    two_ways = re.compile({",": r'"[-+\d.]+,\d', ";": "[.,]"}.get(separator or "", ","))
+
+    def numbers(rows: Iterable[Line]) -> str:
+        return "\n".join(cells[k] for cells in map(layout.cells, rows) for k in layout.columns)
+
+    in_doubt = (two_ways.search(text) for _, text in _batches(source, above))
+    if spelling.SURELY_DECIMAL["."].search(numbers(layout.rows)) or not any(in_doubt):
+        return "."
+    return spelling.find_decimal_mark((numbers(_lines([run], Skipped())) for run in _batches(source, above)), separator)
 
 
 class Rows:
     """Turns lines into numbers. NumPy takes plain ones; others go cell by cell, which finds the place of an error."""
 
-    def __init__(self, source: Source, layout: Layout, skipped: Skipped) -> None:
-        self.source, self.layout, self.skipped = source, layout, skipped
-        self.spelling, self._mark_is_known, self._grouped = Spelling(layout.separator), False, False
+    def __init__(self, source: Source, layout: Layout) -> None:
+        self.source, self.layout, self.skipped, self._grouped = source, layout, Skipped(), False
+        mark = _decimal_mark(source, layout) if source.decimal is None else MARKS[source.decimal]
+        self.spelling = layout.spelling._replace(decimal=mark)
         self._ignores_cells = set(layout.columns) != set(layout.filled)
-        self.last = layout.rows[0]
+        self.tail = collections.deque[Line](maxlen=TAIL_LINES)
         self.unclosed: Line | None = None
         self._numeric = sorted(set(layout.columns))
         # With a field for every cell, NumPy checks the length of each row.
         runs = itertools.groupby(range(layout.width), set(self._numeric).__contains__)
-        self._record = np.dtype(
-            [(f"f{k}", "f8" if read else "U1", (len([*run]),)) for k, (read, run) in enumerate(runs)]
-        )
-
-    def _find_decimal_mark(self, text: str, rows: Iterable[Line]) -> None:
-        """From the first batch that has a mark in it."""
-        separator = self.layout.separator
-        commas = "," in text and (separator != "," or QUOTED_COMMA.search(text) is not None)
-        if self.source.decimal is not None or commas or (separator == ";" and "." in text):
-            cells = (self.spelling.cells(row.text) for row in rows)
-            numbers = "\n".join(row[k] for row in cells for k in self._numeric if k < len(row))
-            self.spelling = Spelling(separator, find_decimal_mark(numbers, separator, self.source.decimal))
-            self._mark_is_known = "." in numbers or "," in numbers or self.source.decimal is not None
-        else:
-            self._mark_is_known = "." in text and not self._ignores_cells
+        fields = [(f"f{k}", "f8" if read else "U1", (len([*run]),)) for k, (read, run) in enumerate(runs)]
+        self._record = np.dtype(fields)
 
     def _plain(self, lines: list[str]) -> np.ndarray | None:
         """The numbers, if every line is a row that NumPy reads as we would."""
         if self.spelling.decimal == ",":
-            if self.layout.separator == "," or "." in (text := "\n".join(lines)):
+            if self.spelling.separator == "," or "." in (text := "\n".join(lines)):
                 return None
             lines = text.replace(",", ".").split("\n")
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # that all lines are empty
-                records = np.loadtxt(lines, self._record, None, self.layout.separator, quotechar='"', ndmin=1)
+                records = np.loadtxt(lines, self._record, None, self.spelling.separator, quotechar='"', ndmin=1)
         except ValueError:
             return None
         fields = [records[name] for name in self._record.names or ()]
@@ -135,22 +148,20 @@ class Rows:
         return table if self._numeric == columns else table[:, np.searchsorted(self._numeric, columns)]
 
     def _advice(self, row: Line, column: int) -> str:
-        """Only a first row can be a header, and not one with a missing value in it."""
-        layout, cells = self.layout, self.spelling.cells(row.text)
-        if row != layout.rows[0] or (
-            len(cells) == layout.width and any(map(MISSING.fullmatch, filter(None, cells[column : column + 1])))
-        ):
+        """For a fault near the top, where the column may hold text, or the line may be part of the heading."""
+        layout, cells = self.layout, self.layout.cells(row)
+        sample = [(line.number, layout.cells(line)) for line in layout.rows]
+        if cells[column] not in ("", "-") and re.fullmatch(rf"{MISSING.pattern}|missing|\*+", cells[column]):
             return ""
-        below = [self.spelling.cells(line.text)[column : column + 1] for line in layout.rows[1:]]
-        texts = sum(self.spelling.number(cell) is None for other in below for cell in other if cell)
-        numbers = [k for k in layout.columns if k < len(cells) and self.spelling.number(cells[k]) is not None]
-        if numbers and texts and 2 * texts >= len(below):
+        if re.search(r"\d[,\s]+[-+.\d]", cells[column]) and row.text.rstrip().endswith(";"):
+            return ". If the semicolons end rows of several numbers, as in MATLAB, remove them"
+        texts = sum(not is_number(cell) for _, other in sample for cell in other[column : column + 1] if cell)
+        numbers = [k for k in layout.columns if is_number(cells[k])]
+        if numbers and texts > 1 and 2 * texts > len(sample):
             names = ",".join(layout.header[k] if layout.header else str(k + 1) for k in numbers[:3])
             return f". Name the columns that hold the numbers, as in '{self.source.path}:{names}'"
-        fractions = len(cells) == layout.width and not all(cells[k].isdecimal() for k in numbers)
-        if fractions or (layout.header and (numbers or len(layout.columns) > 1)):
-            return ""
-        return ". If this line is a header or title, and not data, put # before it"
+        end = max([sample[0][0], *(number for number, other in sample[:-1] if not any(map(is_number, other)))])
+        return f". If the data begin below line {end}, give --header {end}" if row.number <= end else ""
 
     def _cell_by_cell(self, row: Line) -> list[float | complex]:
         cells, layout = self.spelling.cells(row.text), self.layout
@@ -162,7 +173,7 @@ class Rows:
             if value is None or not cmath.isfinite(value):
                 cause = f"{quoted(cell)} is not a finite number" if cell else "the cell is empty"
                 raise InputError(f"line {row.number}, column {column + 1}: {cause}{self._advice(row, column)}")
-            if not self._grouped and self.spelling.is_grouped(cell):
+            if not self._grouped and GROUPED[self.spelling.decimal].fullmatch(cell):
                 self._grouped = True
                 self.source.notes.append(f"read {quoted(cell)} as {value}")
             values.append(value)
@@ -193,29 +204,25 @@ class Rows:
 
     def content(self, lines: Iterable[tuple[int, str]]) -> list[Line]:
         """The lines that are not empty or comments. Where rows begin with text, that may begin with # too."""
-        comments: list[Line] = []
-        rows = list(_content(lines, self.skipped, comments))
+        self.skipped.comments.clear()
+        rows = list(self.skipped.content(lines))
         if 0 not in self._numeric and re.match(r"\s*[^\W\d]", self.layout.rows[0].text):
-            for line in comments:
+            for line in itertools.starmap(Line, self.skipped.comments.items()):
                 if not line.text[1:2].isspace() and self._plain([f"x{line.text}"]) is not None:
-                    raise InputError(
-                        f"line {line.number}, {quoted(line.text)}, may be a comment or a row. "
-                        "If it is a row, put its first cell in quotes; if not, put a space after its first character"
-                    )
+                    remedy = "If it is a row, quote its first cell; if not, put a space after its first character"
+                    raise InputError(f"{line} may be a comment or a row. {remedy}")
         return rows
 
     def parse(self, text: str, first: int) -> np.ndarray:
         lines = text.removesuffix("\n").split("\n")
-        if not self._mark_is_known:
-            self._find_decimal_mark(text, _content(enumerate(lines, first), Skipped(), []))
         whole = not (self.unclosed or self.spelling.leaves_a_quote_open(lines[-1]))
         if whole and (table := self._plain(lines)) is not None:
-            self.last = Line(first + len(lines) - 1, lines[-1])
+            self.tail += map(Line, range(first, first + len(lines))[-TAIL_LINES:], lines[-TAIL_LINES:])
             return table
         rows = self.content(self._joined(lines, first))
         if not rows:
             return np.empty((0, len(self.layout.columns)))
-        self.last = rows[-1]
+        self.tail += rows[-TAIL_LINES:]
         table = self._plain(with_e_exponents("\n".join(row.text for row in rows)).split("\n"))
         return np.array([self._cell_by_cell(row) for row in rows]) if table is None else table
 
@@ -236,25 +243,33 @@ def _stacked(parts: list[np.ndarray], layout: Layout) -> Stored:
 
 
 def open_table(source: Source) -> Stored:
-    layout, skipped = _read_heading(source), Skipped()
-    ambiguity.check_separator(source, layout)
-    rows, parts, held = Rows(source, layout, skipped), [], 0
+    layout, guessed = _find_layout(source), source.header is None
+    top, above = layout.rows[0], layout.rows[0].number - 1
+    if top.has_vectors and not source.name:
+        choice = f"'{source.path}:2-{layout.width}' leaves out the time"
+        raise InputError(f"{top} holds vectors, as OpenFOAM's probes do. Choose components as columns: {choice}")
+    if guessed and (line := next((x for x in [*layout.above, top] if SCALE_FACTOR.fullmatch(x.text)), None)):
+        raise InputError(f"{line} is a common scale factor, as MATLAB shows matrices. Save the matrix there instead")
+    ambiguity.check_spelling(source, layout, _lines(_batches(source, above), Skipped()))
+    rows, parts, held = Rows(source, layout), [], 0
     with open_text(source.path) as file:
-        above = layout.rows[0].number - 1
-        for line in rows.content(enumerate((plain(line.rstrip("\n")) for line in itertools.islice(file, above)), 1)):
-            skipped.add(TITLE, line.number)
+        heading = enumerate((plain(line.rstrip("\n")) for line in itertools.islice(file, above)), 1)
+        rows.skipped.numbers[TITLE].extend(x.number for x in (rows if guessed else rows.skipped).content(heading))
         for first, text in batches(source, file, ROWS_PER_BATCH, above + 1):
             parts.append(rows.parse(text, first))
             held += parts[-1].nbytes
             source.allowance.require(held, "holding all of a text table (.npy is read by rows)")
-            if not text.endswith("\n") and len(parts[-1]):
-                ambiguity.check_unended(source, layout, rows.last)
     rows.finish()
-    ambiguity.check_last_row(layout, rows.last)
-    stored = _stacked(parts, layout)
-    ambiguity.check_first_row(source, layout, stored.shape[0])
-    ambiguity.check_unnamed_column(source, layout)
-    source.notes += skipped.notes()
-    if rows.spelling.decimal == ",":
-        source.notes.append("read the comma as the decimal mark")
+    height = (stored := _stacked(parts, layout)).shape[0]
+    if guessed and ambiguity.check_first_row(source, layout, height):
+        return open_table(dataclasses.replace(source, header=top.number))
+    if guessed and layout.above:
+        ambiguity.check_line_above(source, layout)
+    if not source.name:
+        ambiguity.check_labels(source, layout, rows.tail[-1], height)
+    ambiguity.check_last_rows(source, layout, [*rows.tail], text.endswith("\n") or not len(parts[-1]))
+    margins = [k for k in range(layout.width) if k not in layout.filled]
+    for columns, reason in (margins, "empty in every row"), (layout.labels, "row labels, with no name in the header"):
+        source.notes += [f"skipped column {listing(str(k + 1) for k in columns)} ({reason})"] * bool(columns)
+    source.notes += [*rows.skipped.notes(), *["read the comma as the decimal mark"] * (rows.spelling.decimal == ",")]
     return stored
