@@ -29,6 +29,7 @@ _MODULES = {
     "local_rows": "comm.distribution",
     "loss_of_orthogonality": "metrics",
     "lstsq": "least_squares",
+    "project": "projection",
     "qr": "factorize",
     "read": "io.scripts",
     "relative_residual": "metrics",
@@ -62,6 +63,7 @@ if TYPE_CHECKING:
     from bgs_mpi.metrics import relative_residual as relative_residual
     from bgs_mpi.operators import Operator as Operator
     from bgs_mpi.pod import POD as POD
+    from bgs_mpi.projection import project as project
     from bgs_mpi.singular_values import SVDResult as SVDResult
     from bgs_mpi.singular_values import svd as svd
     from bgs_mpi.stats import Recovery as Recovery

@@ -17,3 +17,10 @@ class BreakdownError(Error, np.linalg.LinAlgError):
 
 class LaunchError(Error):
     """The processes were started in a way that leaves them unable to work together."""
+
+
+def interrupted(owner: str) -> Error:
+    return Error(
+        f"this {owner} cannot be used any more: a call was interrupted in an update that cannot be undone. "
+        "Load its last checkpoint, or start again"
+    )

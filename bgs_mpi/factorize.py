@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,8 @@ from bgs_mpi.kernels import BACKENDS, kernels_for
 from bgs_mpi.methods import checked_names
 from bgs_mpi.methods.auto import fastest_block_size
 from bgs_mpi.methods.intra import INTRA
-from bgs_mpi.methods.whole import Progress, orthogonalize, reserve
-from bgs_mpi.operators import inner_product
+from bgs_mpi.methods.whole import Progress, orthogonalize, reserve, weigh_by_probing
+from bgs_mpi.operators import inner_product, promoting
 from bgs_mpi.panel import panel_for, place_for, scaling
 from bgs_mpi.panel.dependence import Span
 from bgs_mpi.panel.pivoting import pivoted
@@ -107,7 +108,8 @@ def qr(
     >>> bgs.loss_of_orthogonality(Q) < 1e-15
     True
     """
-    return factorize(
+    call = partial(
+        factorize,
         X,
         block_size,
         method=method,
@@ -118,9 +120,9 @@ def qr(
         check=check,
         backend=backend,
         tol=tol,
-        product=product,
         pivoting=pivoting,
     )
+    return call() if product is None else promoting(lambda B: call(product=B), product)
 
 
 def factorize(
@@ -172,7 +174,8 @@ def factorize(
             original = None if V is X else X
             panel = panel_for(V, agreement.comm, kernels, B)
             reserve(panel, n, s)
-            sizes = kernels.take(V, X)
+            largest = kernels.take(V, X)
+            sizes = panel.weighed(V, largest)
             agreement.votes = scaling.votes(sizes)
             if checking:
                 arguments.require_finite(sizes, "X")
@@ -181,12 +184,17 @@ def factorize(
             agreement.reach()
         else:
             agreement.skip()
-            if method == "auto":
-                with agreement:
-                    arguments.require_finite(sizes, "X")
-                agreement.ride()
+        rides = not checking and method == "auto"
         if B:
             B.connect(agreement.comm, dtype)
+            # A function is spared the probes where they would be a large share of its work.
+            spared = B.is_function and s < n and checking and not agreement.needs_scaling
+            if B.exchanges and not spared:
+                sizes, rides = weigh_by_probing(B, panel, V, largest, agreement, "X"), True
+        if rides:
+            with agreement:
+                arguments.require_finite(sizes, "X")
+            agreement.ride()
 
         agreement.comm.stats.backend = kernels.name
         exponents = orthogonalize(

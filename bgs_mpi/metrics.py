@@ -13,8 +13,9 @@ from bgs_mpi.calls.rounding import checksum
 from bgs_mpi.errors import InputError
 from bgs_mpi.factorize import qr
 from bgs_mpi.kernels import kernels_for
-from bgs_mpi.operators import inner_product
-from bgs_mpi.panel import allocate, panel_for, scaling
+from bgs_mpi.methods.whole import readable, weigh_by_probing
+from bgs_mpi.operators import inner_product, promoting
+from bgs_mpi.panel import panel_for, scaling
 
 CHUNK_ENTRIES = 2**18
 
@@ -54,6 +55,10 @@ def loss_of_orthogonality(Q: ArrayLike, comm: Any = None, *, product: Any = None
     >>> bgs.loss_of_orthogonality(Q) < 1e-15
     True
     """
+    return promoting(lambda B: _loss_of_orthogonality(Q, comm, B), product)
+
+
+def _loss_of_orthogonality(Q: ArrayLike, comm: Any, product: Any) -> float:
     with public_call("loss_of_orthogonality", comm) as agreement:
         with agreement:
             Q = arguments.as_matrix(Q, "Q", vector_is_column=True)
@@ -62,16 +67,20 @@ def loss_of_orthogonality(Q: ArrayLike, comm: Any = None, *, product: Any = None
             B = inner_product(product, len(Q), agreement)
             dtype = B.promoted(np.result_type(given, np.float64)) if B else given
             kernels = kernels_for("native", dtype)
-            V = Q if Q.dtype == dtype and Q.flags.f_contiguous and Q.flags.aligned else allocate(len(Q), n, dtype)
-            arguments.require_finite(kernels.take(V, Q), "Q")
+            V, largest = readable(Q, dtype)
             panel = panel_for(V, agreement.comm, kernels, B)
+            arguments.require_finite(panel.weighed(V, largest), "Q")
             panel.reserve(n, n)
         agreement.reach()
         if n == 0:
             return 0.0
         if B is None:
             return _hermitian_norm(kernels.extended.less_identity(panel.inner(range(n), range(n), extended=n)))
-        B.connect(agreement.comm, given)
+        B.connect(agreement.comm, dtype, given)
+        if B.exchanges:
+            weigh_by_probing(B, panel, V, largest, agreement, "Q")
+            agreement.votes = scaling.ORDINARY
+            agreement.ride()
         return _hermitian_norm(kernels.working.less_identity(panel.inner(range(n), range(n))))
 
 

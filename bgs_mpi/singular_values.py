@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,13 +11,15 @@ import scipy.linalg
 from numpy.typing import ArrayLike
 
 from bgs_mpi.calls import arguments
-from bgs_mpi.calls.agreement import Agreement, allocate_together
+from bgs_mpi.calls.agreement import Agreement, ScalingNeeded, allocate_together
 from bgs_mpi.calls.prologue import public_call
 from bgs_mpi.kernels import kernels_for, polished
-from bgs_mpi.methods.whole import combine_lone_block, orthogonalize, reserve
-from bgs_mpi.modes import spectrum
-from bgs_mpi.operators import inner_product
+from bgs_mpi.methods.whole import combine_lone_block, orthogonalize, reserve, weigh_by_probing
+from bgs_mpi.modes import spectrum, weightless
+from bgs_mpi.modes.semidefinite import put_longest_first
+from bgs_mpi.operators import InnerProduct, inner_product, promoting
 from bgs_mpi.panel import Panel, panel_for, place_for, scaling
+from bgs_mpi.panel.weighted import NearlyNull
 from bgs_mpi.stats import Stats
 
 SMALL_ORDER = 512
@@ -31,7 +34,7 @@ class SVDResult:
     s: np.ndarray
     """Their singular values, largest first."""
     Vh: np.ndarray | None
-    """The right singular vectors, as conjugated rows. None from POD."""
+    """The right singular vectors, as conjugated rows. From POD, None unless it has compute_vh=True."""
     error: float
     """‖X − UUᴴBX‖ / ‖X‖, in the Frobenius norm of the inner product B. From POD, an upper bound on it."""
     stats: Stats
@@ -90,6 +93,12 @@ def svd(
     >>> len(s)
     4
     """
+    return promoting(lambda B: _svd(X, modes, rtol, B, compute_u, overwrite, comm), product)
+
+
+def _svd(
+    X: ArrayLike, modes: int | None, rtol: float, product: Any, compute_u: bool, overwrite: bool, comm: Any
+) -> SVDResult:
     with public_call("svd", comm) as agreement:
         with agreement:
             rtol, modes = spectrum.checked_limits(rtol, modes)
@@ -113,58 +122,99 @@ def svd(
             # Whether X is wide is not known yet, and if it is, R may be far too large to hold.
             if n <= max(len(X), SMALL_ORDER):
                 reserve(panel, n, n)
-            sizes = kernels.take(V, X)
+            largest = kernels.take(V, X)
+            sizes = panel.weighed(V, largest)
             arguments.require_finite(sizes, "X")
             agreement.votes = scaling.votes(sizes)
+            weightless_rows = _weightless_rows(V, B, compute_u)
         agreement.reach()
+        agreement.comm.stats.backend, m = kernels.name, agreement.rows
         if B:
             B.connect(agreement.comm, dtype)
-        agreement.comm.stats.backend = kernels.name
+        if B and B.exchanges:
+            sizes = weigh_by_probing(B, panel, V, largest, agreement, "X")
+            with agreement:
+                weightless_rows = _weightless_rows(V, B, compute_u)
+            agreement.ride()
 
-        if agreement.rows < n:
-            R, exponent = _factor_wide(panel, n, agreement.rows)
-        else:
-            R, exponent = _factor(panel, sizes, agreement, original)
+        R, exponent = _factor_wide(panel, n, m, B) if m < n else _factor(panel, sizes, agreement, original)
         H, s, Vh = spectrum.small_svd(R)
-        errors = spectrum.tails(s)
-        errors /= errors[0] or 1
-        count = spectrum.fewest_modes(errors, rtol or -1, modes)
+        tails = spectrum.tails(s)
+        norm = float(tails[0]) or 1.0
+        floor = min(_rounding_error(panel, R) / norm, 1.0)
+        count = spectrum.fewest_modes(tails / norm, (rtol - floor if floor < rtol else rtol) or -1, modes)
         phases = spectrum.phases(H[:, :count], R @ spectrum.sign_weights(0, n))
-        s = spectrum.restored_values(s[:count], exponent, dtype)
-        Vh = (Vh[:count] * phases.conj()[:, None]).astype(dtype)
+        values = spectrum.restored_values(s[:count], exponent, dtype)
+        Vh = Vh[:count] * phases.conj()[:, None]
         U = None
         if compute_u:
             # A view of V would keep all its memory alive.
             U = V[:, :count] if overwrite or 2 * count > n else allocate_together(len(V), count, dtype, agreement.comm)
             combine_lone_block(panel, polished(H[:, :count]) * phases, U)
-    return SVDResult(U, s, Vh, float(errors[count]), agreement.comm.stats)
+            if B and B.weights and len(weightless_rows):
+                slack = (weightless.ROUNDING * panel.eps + floor) * norm / math.sqrt(B.totals.typical_weight)
+                weightless.follow(U, B.weights.weightless, [weightless_rows], Vh.conj().T, s[:count], exponent, slack)
+    return SVDResult(U, values, Vh.astype(dtype), min(float(tails[count]) / norm + floor, 1.0), agreement.comm.stats)
+
+
+def _weightless_rows(X: np.ndarray, B: InnerProduct | None, wanted: bool) -> np.ndarray:
+    """A copy of those that are known."""
+    return X[B.weights.weightless] if wanted and B and B.weights else X[:0]
+
+
+def _rounding_error(V: Panel, R: np.ndarray) -> float:
+    """What cancellation in the product adds to the error. If there was any, that takes a synchronization."""
+    if V.cancels and V.width:
+        V.inner(range(V.width), range(V.width))
+    return V.rounding_error(R) + V.lost
 
 
 def _factor(
     V: Panel, sizes: np.ndarray, agreement: Agreement, original: np.ndarray | None = None
 ) -> tuple[np.ndarray, int]:
     """Make Q of the panel's vacant columns X. Returns R and the exponent for which X = 2**exponent · QR."""
-    exponents = orthogonalize(V, sizes, agreement, max(len(sizes), 1), original=original, may_shrink=True)
-    # In units of the longest column, nothing overflows, and only what is negligible underflows.
-    exponent = int(max(exponents[V.R.any(axis=0)], default=0))
-    return scaling.scale(spectrum.in_double(V.R), exponents - exponent), exponent
+    n, V.watches, V.may_lose = len(sizes), True, True
+    try:
+        orthogonalize(V, sizes, agreement, max(n, 1), original=original, may_shrink=True)
+        V.watches = False
+        return _in_common_units(V.R, agreement.exponents)
+    except NearlyNull:
+        V.watches = False
+    K, exponent = _in_common_units(V.R, agreement.exponents)
+    Z = put_longest_first(V, K)
+    agreement.needs_scaling = False
+    orthogonalize(V, sizes, agreement, n, may_shrink=True)
+    return spectrum.in_double(V.R) @ Z.conj().T, exponent
 
 
-def _factor_wide(V: Panel, n: int, m: int) -> tuple[np.ndarray, int]:
+def _in_common_units(R: np.ndarray, exponents: np.ndarray) -> tuple[np.ndarray, int]:
+    """In units of the longest column, nothing overflows, and only what is negligible underflows."""
+    exponents = np.broadcast_to(exponents, R.shape[1:])
+    exponent = int(max(exponents[R.any(axis=0)], default=0))
+    return scaling.scale(spectrum.in_double(R), exponents - exponent), exponent
+
+
+def _factor_wide(V: Panel, n: int, m: int, B: InnerProduct | None) -> tuple[np.ndarray, int]:
     """The same with more columns than rows. Every rank finds X = LZᴴ for itself, and then the square L is factored."""
     comm, X = V.comm, V.vacant(n)
+    with suppress(ScalingNeeded):
+        comm.settle()
     first = comm.starts(len(X)).item(comm.rank)
     whole = allocate_together(n, m, np.result_type(X, np.float64), comm).T
     if m == 0:
         return whole, 0
     whole[...] = 0
-    whole[first : first + len(X)] = X
+    own, left_out = whole[first : first + len(X)], B.weights.weightless if B and B.weights else np.arange(0)
+    own[...] = X
+    own[left_out] = 0
     parts = comm.sum(whole).view(np.float64)
     exponent = math.frexp(max(parts.max(), -parts.min()))[1]
     with Agreement(comm) as agreement:
         scaling.scale(whole, -exponent)
         Z, T = scipy.linalg.qr(whole.T, mode="economic", overwrite_a=True, check_finite=False)
-        sizes = V.kernels.take(X[:, :m], T.T[first : first + len(X)].astype(X.dtype))
+        L = T.T[first : first + len(X)]
+        L[left_out] = scaling.scale(spectrum.in_double(X[left_out]), -exponent) @ Z.conj()
+        sizes = V.weighed(X[:, :m], V.kernels.take(X[:, :m], L.astype(X.dtype)))
         agreement.rows, agreement.votes = len(X), scaling.votes(sizes)
     agreement.reach()
     R, further = _factor(V, sizes, agreement)

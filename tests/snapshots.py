@@ -2,7 +2,9 @@
 
 import numpy as np
 import scipy.sparse
-from checks import limit, loss, whole
+from checks import limit, loss, mine, whole
+
+import bgs_mpi as bgs
 
 
 def mass(m, dtype=np.float64):
@@ -34,6 +36,14 @@ def pulses(m, n, width=0.08):
 def decaying_waves(m, n):
     k, x, t = np.arange(1, 100), np.linspace(0, 1, m), np.linspace(0, 1, n)
     return (np.exp(1j * np.pi * np.outer(x, k)) / k**3 @ np.exp(np.outer(1j * k**2 - 6 * k, t))).imag
+
+
+def streamed(X, comm, width=50, counts=None, **options):
+    local = mine(X, comm, counts)
+    pod = bgs.POD(len(local), dtype=X.dtype, **options)
+    for start in range(0, X.shape[1], width):
+        pod.add(local[:, start] if width == 1 else local[:, start : start + width])
+    return pod
 
 
 def assert_near_optimal(X, result, rtol, comm, F=None):

@@ -14,7 +14,7 @@ LAYERS = [
     ["__init__"],
     ["pod", "pymor"],
     ["krylov", "gallery", "metrics"],
-    ["factorize", "basis", "least_squares", "singular_values", "interpolation"],
+    ["factorize", "basis", "least_squares", "singular_values", "interpolation", "projection"],
     ["io", "modes"],
     ["methods"],
     ["operators"],

@@ -5,7 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 from checks import DTYPES, G, limit, loss, mine, same_error, whole
-from snapshots import assert_near_optimal, decaying_waves, mass, projection_error, pulses, root
+from snapshots import assert_near_optimal, decaying_waves, mass, projection_error, pulses, root, streamed
 
 import bgs_mpi as bgs
 
@@ -16,14 +16,6 @@ STREAMS = {
     "decaying waves": lambda: decaying_waves(150, 400),
     "growing pulses": lambda: pulses(150, 400) * np.logspace(-6, 6, 400),
 }
-
-
-def streamed(X, comm, width=50, counts=None, **options):
-    local = mine(X, comm, counts)
-    pod = bgs.POD(len(local), dtype=X.dtype, **options)
-    for start in range(0, X.shape[1], width):
-        pod.add(local[:, start] if width == 1 else local[:, start : start + width])
-    return pod
 
 
 @pytest.mark.ranks(1, 3)

@@ -45,6 +45,8 @@ class Agreement:
         self.least_rows = 0
         self.votes = scaling.ORDINARY
         self.needs_scaling = self.settled = False
+        self.exponents = np.zeros(1, np.intc)
+        """Those that scale() has taken out."""
         # As a rider
         self.room: int | None = None
         self.header = self._usual = NO_HEADER
@@ -114,9 +116,9 @@ class Agreement:
         """If the votes ask for it, spend a synchronization on scaling V. Returns the exponents taken out."""
         if not self.needs_scaling:
             return np.zeros(len(sizes), np.intc)
-        exponents = scaling.agree_on_exponents(sizes, self.comm, block=0)
-        scaling.scale(V, -exponents)
-        return exponents
+        self.exponents = scaling.agree_on_exponents(sizes, self.comm, block=0)
+        scaling.scale(V, -self.exponents)
+        return self.exponents
 
     def settle(self, totals: np.ndarray) -> None:
         self._judge(totals)

@@ -40,6 +40,9 @@ class Rider(Protocol):
 class Communicator:
     """Wraps an mpi4py communicator (None: COMM_WORLD, or a lone process without MPI) and counts its use."""
 
+    payload: np.ndarray
+    """Where to put the next sum_payload. Its memory is used again and again."""
+
     def __init__(self, comm: Any = None) -> None:
         self.raw = resolved(comm)
         self.rank: int = 0 if self.raw is None else self.raw.Get_rank()
@@ -55,9 +58,8 @@ class Communicator:
 
     def _lay_out(self, message: np.ndarray) -> None:
         """A message has room for a header, in double-double if need be, and then the payload."""
-        self._message, self._headed, self._header = message, message[HEADER:], message[HEADER : 2 * HEADER]
-        self.payload = message[2 * HEADER :]
-        """Where to put the next sum_payload. Its memory is used again and again."""
+        parts = message, message[HEADER:], message[HEADER : 2 * HEADER], message[2 * HEADER :]
+        self._message, self._headed, self._header, self.payload = parts  # at once, in case of an interrupt
 
     def reserve(self, length: int) -> None:
         """Make the payload at least that many doubles long."""

@@ -29,7 +29,8 @@ from bgs_mpi.io.memory import chunks
 from bgs_mpi.io.output import Outputs, Piece
 from bgs_mpi.io.together import on_every_rank, on_rank_zero
 
-MAGIC, VERSION = b"\x89BGS-MPI", 1
+# Only a file with ids has version 2, so that a release that would ignore them refuses it, and can read any other.
+MAGIC, VERSION, VERSION_WITH_IDS = b"\x89BGS-MPI", 1, 2
 PREAMBLE = struct.Struct("<8sIQI")
 MOST_ATTEMPTS, PAUSE_SECONDS = 20, 0.05
 
@@ -79,7 +80,8 @@ def write_checkpoint(
         archive = io.BytesIO()
         np.savez(archive, **index)
         content = archive.getbuffer()
-        return PREAMBLE.pack(MAGIC, VERSION, len(content), zlib.crc32(content)) + content
+        version = VERSION_WITH_IDS if "ids" in tall else VERSION
+        return PREAMBLE.pack(MAGIC, version, len(content), zlib.crc32(content)) + content
 
     def own_pieces() -> Iterator[Piece]:
         for number, local in enumerate(tall.values()):
@@ -165,13 +167,15 @@ class Checkpoint:
         if len(preamble) < PREAMBLE.size or not preamble.startswith(MAGIC):
             raise InputError(f"{self.path} is not a checkpoint of bgs-mpi, or its start is damaged")
         _, version, length, checksum = PREAMBLE.unpack(preamble)
-        if version != VERSION:
-            raise InputError(f"{self.path} has format version {version}, and this release reads only {VERSION}")
+        if version not in (VERSION, VERSION_WITH_IDS):
+            raise InputError(f"{self.path} has format version {version}, and this release reads only 1 and 2")
         content = self._bytes(PREAMBLE.size, min(length, size))
         if len(content) < length or zlib.crc32(content) != checksum:
             raise self._damaged("its index is cut off, or does not match its checksum")
         with np.load(io.BytesIO(content), allow_pickle=False) as archive:
             index = {name: array if array.ndim else array.item() for name, array in archive.items()}
+        if ("ids" in index["tall"]) != (version == VERSION_WITH_IDS):
+            raise self._damaged("its format version does not match its index")
         return index, PREAMBLE.size + length, size
 
     def like(self, name: str) -> np.ndarray:

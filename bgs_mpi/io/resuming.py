@@ -11,46 +11,63 @@ from bgs_mpi.calls.agreement import Agreement, allocate_together
 from bgs_mpi.calls.prologue import public_call
 from bgs_mpi.comm import Communicator, distribution
 from bgs_mpi.errors import InputError
+from bgs_mpi.io import row_ids
 from bgs_mpi.io.checkpoint import Checkpoint, write_checkpoint
 from bgs_mpi.io.source import checked_path
 from bgs_mpi.io.together import on_every_rank
 from bgs_mpi.operators import InnerProduct
+from bgs_mpi.operators.petsc_mat import local_rows_of
 
 # A product is known by its action on this many fixed vectors, so that hardly any row cancels in all of them. A row of
 # that may differ by this many eps of itself, as it does when a matrix is assembled or applied in another order.
 PROBES, MOST_DIFFERENCE = 4, 2000
 
 
-def agreed_path(path: Any, agreement: Agreement) -> Path:
+def _agreed_path(path: Any, ids: np.ndarray | None, agreement: Agreement) -> Path:
     """Reach the call's agreement, with the path among its facts."""
     with agreement:
         path = agreement.facts["the path"] = Path(checked_path(path))
+        agreement.facts["whether there are ids"] = ids is not None
     agreement.reach()
     return path
 
 
-def save(
-    path: Path, kind: str, state: Mapping[str, Any], Q: np.ndarray, B: InnerProduct | None, comm: Communicator
-) -> None:
-    """Collective."""
-    tall = {"Q": Q}
-    if B is not None:
-        tall["images"] = _images(B, comm.starts(len(Q)).item(comm.rank), Q, comm)
-    write_checkpoint(path, kind, state, tall, comm)
+class Saving:
+    """A checkpoint on whose path and ids the ranks have agreed. Collective."""
+
+    def __init__(self, path: Any, ids: Any, local_rows: int, agreement: Agreement) -> None:
+        self._comm, self._ids = agreement.comm, None
+        with agreement:
+            self._ids = row_ids.checked(ids, local_rows)
+        self._path = _agreed_path(path, self._ids, agreement)
+        if self._ids is not None:
+            row_ids.require_distinct(self._ids, self._comm)
+
+    def write(self, kind: str, state: Mapping[str, Any], Q: np.ndarray, B: InnerProduct | None) -> None:
+        comm, ids, tall = self._comm, self._ids, {"Q": Q}
+        if B is not None:
+            tall["images"] = _images(B, comm.starts(len(Q)).item(comm.rank) if ids is None else ids, Q, comm)
+        if ids is not None:
+            tall["ids"] = ids[:, None]
+        write_checkpoint(self._path, kind, state, tall, comm)
 
 
 class Resumption:
     """An open checkpoint, and the rows of it that this rank takes. Collective."""
 
-    def __init__(self, path: Any, kind: str, local_rows: Any, product: Any, comm: Any) -> None:
+    def __init__(self, path: Any, kind: str, ids: Any, local_rows: Any, product: Any, comm: Any) -> None:
         with public_call(f"{kind}.load", comm) as agreement:
-            self.comm = agreement.comm
+            self.comm, self._ids = agreement.comm, None
             with agreement:
-                if local_rows is None and product is not None and not callable(product):
-                    local_rows = next(iter(np.shape(product)), None)
                 local_rows = None if local_rows is None else arguments.count(local_rows, "local_rows", 0)
-            self._file = Checkpoint(agreed_path(path, agreement), kind, self.comm)
-        self.state, split = self._file.state, self._file.split
+                self._ids = row_ids.checked(ids, local_rows)
+                if local_rows is None:
+                    local_rows = local_rows_of(product) if self._ids is None else len(self._ids)
+            file = self._file = Checkpoint(_agreed_path(path, self._ids, agreement), kind, self.comm)
+        self.state, split = file.state, file.split
+        if ("ids" in self.state["tall"]) != (self._ids is not None):
+            which = "with" if self._ids is None else "without"
+            raise InputError(f"{file.path} was saved {which} ids, and must be loaded {which} them")
         if local_rows is None:
             even = distribution.local_rows(sum(split), comm)
             local_rows = split[self.comm.rank] if len(split) == self.comm.size else even.stop - even.start
@@ -62,19 +79,26 @@ class Resumption:
 
     def read(self, Q: np.ndarray, B: InnerProduct | None) -> None:
         """Fill Q, if B is the product that it was saved with."""
-        file, first_row, comm = self._file, self._first_row, self.comm
+        file, comm, rows = self._file, self.comm, self._first_row if self._ids is None else self._ids
+        read = row_ids.Permutation(file, rows, comm).read if isinstance(rows, np.ndarray) else self._read_run
         had_product = "images" in self.state["tall"]
         if had_product or B is not None:
-            images = _images(B, first_row, Q, comm)
+            images = _images(B, rows, Q, comm)
             if had_product:
                 saved = allocate_together(len(Q), PROBES, Q.dtype, comm)
-                file.read("images", first_row, saved)
+                read("images", saved)
             else:
-                saved = _images(None, first_row, Q, comm)
+                saved = _images(None, rows, Q, comm)
             if any(comm.allgather(on_every_rank(comm, lambda: _differ(images, saved)))):
                 which = "without a" if not had_product else "with a" if B is None else "with a different"
-                raise InputError(f"{file.path} was saved {which} product, and must be loaded with the same")
-        file.read("Q", first_row, Q)
+                hint = (
+                    "If the rows have a new order, save and load with ids" if self._ids is None else "Check the ids too"
+                )
+                raise InputError(f"{file.path} was saved {which} product, and must be loaded with the same. {hint}")
+        read("Q", Q)
+
+    def _read_run(self, name: str, local: np.ndarray) -> None:
+        self._file.read(name, self._first_row, local)
 
 
 def _differ(images: np.ndarray, saved: np.ndarray) -> bool:
@@ -82,9 +106,9 @@ def _differ(images: np.ndarray, saved: np.ndarray) -> bool:
     return not (np.abs(images - saved) <= allowed).all()
 
 
-def _images(B: InnerProduct | None, first_row: int, Q: np.ndarray, comm: Communicator) -> np.ndarray:
-    """This rank's rows of B times the probes, in Q's type."""
-    probes = on_every_rank(comm, lambda: _probes(first_row, len(Q)).astype(Q.dtype, order="F"))
+def _images(B: InnerProduct | None, rows: int | np.ndarray, Q: np.ndarray, comm: Communicator) -> np.ndarray:
+    """This rank's rows of B times the probes, in Q's type. `rows` is their ids, or the number of the first."""
+    probes = on_every_rank(comm, lambda: _probes(rows, len(Q)).astype(Q.dtype, order="F"))
     if B is None:
         return probes
     images = allocate_together(len(Q), PROBES, Q.dtype, comm)
@@ -93,10 +117,7 @@ def _images(B: InnerProduct | None, first_row: int, Q: np.ndarray, comm: Communi
     return images
 
 
-def _probes(first_row: int, rows: int) -> np.ndarray:
-    """Entries in [−1, 1] that depend only on their place, by SplitMix64. They are part of the file format."""
-    bits = np.arange(PROBES * first_row + 1, PROBES * (first_row + rows) + 1, dtype=np.uint64)
-    for factor, shift in ((0x9E3779B97F4A7C15, 30), (0xBF58476D1CE4E5B9, 27), (0x94D049BB133111EB, 31)):
-        bits *= np.uint64(factor)
-        bits ^= bits >> np.uint64(shift)
-    return (bits / 2.0**63 - 1).reshape(rows, PROBES)
+def _probes(rows: int | np.ndarray, count: int) -> np.ndarray:
+    """Entries in [−1, 1] that depend only on their place or id, by SplitMix64. They are part of the file format."""
+    ids = rows if isinstance(rows, np.ndarray) else np.arange(rows, rows + count)
+    return row_ids.mixed((PROBES * ids[:, None] + np.arange(1, PROBES + 1)).astype(np.int64)) / 2.0**63 - 1

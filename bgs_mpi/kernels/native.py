@@ -90,7 +90,8 @@ class NativeStore:
 
     def _grow(self, queue: int = 0, work: int = 0) -> None:
         """To at least so many bytes."""
-        memory = _at_least(queue, self._queue), _at_least(work, self._work)
+        # Both the old and the new memory stay alive if an interrupt comes between these lines.
+        memory = self._provided = _at_least(queue, self._queue), _at_least(work, self._work)
         self._kernels.provide(self._fields, *memory)
         self._queue, self._work = memory
 

@@ -26,6 +26,7 @@ import numpy as np
 
 from bgs_mpi.calls.prologue import plain_numpy
 from bgs_mpi.kernels import Matrix, squared_norms, squared_size
+from bgs_mpi.kernels.arithmetic import smallest_pivot
 from bgs_mpi.methods import sketching
 from bgs_mpi.methods.method import DOUBTFUL, SOUND, Method, Settings
 from bgs_mpi.panel import Panel, through
@@ -156,9 +157,10 @@ class Auto(Method):
     @plain_numpy()
     def _shifted_factor(self, U: range, M: np.ndarray) -> np.ndarray:
         V, k, s = self.V, U.start, len(U)
-        squares = M[k:].diagonal().real
-        diagonal = np.eye(k + s, s, -k, dtype=M.dtype) * np.where(squares > 0, squares, 1)
-        shift = (8 + 2 * math.sqrt(s)) * V.eps
+        squares, shift = M[k:].diagonal().real, (8 + 2 * math.sqrt(s)) * V.eps
+        # A square that has lost digits to underflow counts as larger. The pass then brings its column into range.
+        least = 4 * smallest_pivot(V.dtype) ** 2 / shift
+        diagonal = np.eye(k + s, s, -k, dtype=M.dtype) * np.where(squares > 0, np.maximum(squares, least), 1)
         while (F := V.try_pythagorean(M + shift * diagonal, k)) is None:
             shift *= SHIFT_GROWTH
             if shift > V.largest_shift:
@@ -194,9 +196,11 @@ class Auto(Method):
         self._just_replaced = False
         if not spent.any():
             if passes % PASSES_BEFORE_NOISE == 0:
-                self._add_noise(U, V.eps / 2 * norms / V.norm_of_noise())
+                self._add_noise(U, V.eps / 2 * norms)
             self._pass_again(U, M)
-        elif self.settings.drop and last:
+            return
+        V.discard(U, spent)
+        if self.settings.drop and last:
             V.recombine(U, U, np.eye(len(U), dtype=V.dtype)[:, ~spent], V.rows_of_R(U)[~spent])
             self.pending = range(U.start, V.width)
             if self.pending:
@@ -219,11 +223,13 @@ class Auto(Method):
         return (norms < COLLAPSED) & (norms[:, None] * rows <= NEGLIGIBLE * V.eps * sizes_of_X).all(axis=1)
 
     def _add_noise(self, U: range, norms: np.ndarray) -> None:
-        """Add to each column a seeded random vector, of about that Euclidean length."""
+        """Add to each column a seeded random vector, of about that norm."""
+        scales = self.V.noise_scales()
         self._draws += 1
         # A basis that was loaded counts its draws afresh, yet must not meet the same vectors again.
         random, block = np.random.default_rng([0x6267, self.V.comm.rank, self._draws, U.start]), self.V.columns(U)
         for j in np.flatnonzero(norms):
             for start in range(0, len(block), NOISE_ROWS):
                 part = block[start : start + NOISE_ROWS, j]
-                part += norms[j] / math.sqrt(len(block) * self.V.comm.size) * random.standard_normal(len(part))
+                noise = norms[j] / math.sqrt(len(block) * self.V.comm.size) * random.standard_normal(len(part))
+                part += noise if scales is None else noise * scales[start : start + NOISE_ROWS]

@@ -33,6 +33,7 @@ class GrowingQR:
 
     def __init__(self, method: Method, capacity: int, policy: str, tol: float) -> None:
         V = self._V = method.V
+        self.method, V.open_ended = method, True
         self._comm, self._stream, self._policy, self._tol = V.comm, Stream(method), policy, tol
         self._local_rows = len(V.vacant(0))
         self.rows = 0
@@ -51,6 +52,10 @@ class GrowingQR:
 
     # What the finished columns show
 
+    def Q(self) -> np.ndarray:
+        """The updates that are still due may finish some of these columns."""
+        return self._V.columns(range(self.shape[0]))
+
     def R(self) -> np.ndarray:
         rows, columns = self.shape
         with np.errstate(all="ignore"):
@@ -67,21 +72,21 @@ class GrowingQR:
         rows, columns = self.shape
         if self._policy == "replace" and columns > self._judged:
             with plain_numpy():
-                self._span, dependent = self._span.extended(self._V.R[:rows, self._judged : columns], self._tol)
-            self._dependent += [self._judged + j for j in dependent]
-            self._judged = columns
-        return list(self._dependent)
+                span, dependent = self._span.extended(self._V.R[:rows, self._judged : columns], self._tol)
+            dependent = self._dependent + [self._judged + j for j in dependent]
+            self._span, self._dependent, self._judged = span, dependent, columns  # at once, in case of an interrupt
+        return [j for j in self._dependent if j < columns]
 
     def state(self) -> dict[str, Any]:
-        """All but Q, for a checkpoint. Nothing may be pending."""
-        V = self._V
-        return {"R": V.R, "starts": V.starts, "exponents": self._column_exponents(), "dependent": self.dependent()}
+        """All but Q, as the last call that succeeded left it. That call must have left nothing pending."""
+        R, starts = self._V.earlier_state(*self.shape)
+        return {"R": R, "starts": starts, "exponents": self._column_exponents(), "dependent": self.dependent()}
 
     def restore(self, state: dict[str, Any]) -> None:
         """Q is in the panel's vacant columns."""
         self._V.restore(state["R"], state["starts"])
         self._publish()
-        self._dependent = [] if self._policy == "replace" else state["dependent"].tolist()
+        self._dependent = [] if self._policy == "replace" else [int(j) for j in state["dependent"]]
         self._exponents = {0: state["exponents"]} if state["exponents"].any() else {}
 
     def _column_exponents(self) -> np.ndarray:
@@ -124,7 +129,7 @@ class GrowingQR:
             W = allocate(self._local_rows, 0, V.dtype)
             with agreement:
                 W = allocate(self._local_rows, columns.shape[1], V.dtype)
-                arguments.require_finite(V.kernels.take(W, columns), "the block")
+                arguments.require_finite(V.weighed(W, V.kernels.take(W, columns)), "the block")
             width = 0 if agreement.problem else W.shape[1]
             room = self._queries.room_for(width, agreement)
             if not width:

@@ -55,11 +55,12 @@ class Intake:
     def reserve(self, width: int) -> None:
         """Allocate the longest message until the panel grows, or a block is wider than this and all before it."""
         widest = max(width, self._widest)
-        self._V.comm.reserve(2 * self._parts * max(AMPLE_ROOM, (self._V.capacity + widest) * 2 * widest))
+        products = max(AMPLE_ROOM, (self._V.capacity + widest) * 2 * widest)
+        self._V.comm.reserve(2 * (self._parts * products + self._V.extra_numbers(2 * widest)))
 
     def steady_room(self, width: int) -> int:
         """room_for, in a run of blocks of that width."""
-        return self._products(width) * self._parts
+        return self._products(width) * self._parts + self._V.extra_numbers(2 * self._widest)
 
     def room_for(self, width: int, agreement: Agreement) -> int | None:
         """The room with which the agreement can ride on the step. Collective.
@@ -67,11 +68,12 @@ class Intake:
         With a width of 0, there is no step to follow, and the agreement is settled here.
         """
         if not self._last:
-            room = self._first_room * self._parts
+            room = self._first_room * self._parts + self._V.extra_numbers(4)
         elif self.steady:
             room = self.steady_room(self._last)
         else:
             room = max(AMPLE_ROOM, self._products(self._widest)) * self._parts
+            room += self._V.extra_numbers(2 * self._widest)
         # An inner product with messages of its own must meet the same number of columns on all ranks.
         if width and (width == self._last or not self._V.exchanges):
             return room

@@ -45,7 +45,8 @@ class Stream:
         width, exponents = block.shape[1], None
         place, sizes = self.V.vacant(width), np.ones(width, np.finfo(self.V.dtype).dtype)  # if the copy fails
         with agreement:
-            arguments.require_finite(self.V.kernels.take(place, block, sizes), name)
+            sizes = self.V.weighed(place, self.V.kernels.take(place, block, sizes))
+            arguments.require_finite(sizes, name)
             if self._likely_exponent:
                 block = block.copy() if np.may_share_memory(block, place) else block
                 exponents = np.full(width, self._likely_exponent, np.intc)
@@ -55,6 +56,11 @@ class Stream:
         try:
             self._push(width)
         except ScalingNeeded:
+            if self.V.examine_product():  # the sizes were a guess
+                with Agreement(self.V.comm) as second:
+                    sizes = self.V.weighed(place, self.V.kernels.take(place, block))
+                    arguments.require_finite(sizes, name)
+                second.reach()
             return self._push_scaled(block, sizes)
         return exponents
 

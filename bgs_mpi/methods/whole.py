@@ -4,14 +4,17 @@ from collections.abc import Callable
 
 import numpy as np
 
+from bgs_mpi.calls import arguments
 from bgs_mpi.calls.agreement import Agreement, ScalingNeeded
 from bgs_mpi.calls.rounding import Witness
 from bgs_mpi.errors import BreakdownError
+from bgs_mpi.kernels import kernels_for
 from bgs_mpi.methods import METHODS, sketching
 from bgs_mpi.methods.auto import WIDE
 from bgs_mpi.methods.intra import IntraOrtho, householder
 from bgs_mpi.methods.method import Settings
-from bgs_mpi.panel import Panel
+from bgs_mpi.operators import InnerProduct
+from bgs_mpi.panel import Panel, allocate, scaling
 
 Progress = Callable[[int, int], None]
 # For the result, its rank, and pivoting.
@@ -23,6 +26,31 @@ def reserve(V: Panel, n: int, block_size: int) -> None:
     V.reserve(n, block_size)
     sketch = sketching.headroom(len(V.vacant(0)), n, V.dtype.itemsize) if block_size >= n else 0
     V.comm.headroom += COPIES_OF_R * n * n * np.result_type(V.dtype, float).itemsize + sketch
+
+
+def readable(X: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """X as a panel can read it, and its columns' largest entries. It is a copy if a panel might have to clear NaN."""
+    take = kernels_for("native", dtype).take
+    if X.dtype == dtype and X.flags.f_contiguous and X.flags.aligned and np.isfinite(largest := take(X, X)).all():
+        return X, largest
+    V = allocate(len(X), X.shape[1], dtype)
+    return V, take(V, X)
+
+
+def weigh_by_probing(
+    B: InnerProduct, V: Panel, X: np.ndarray, largest: np.ndarray, agreement: Agreement, name: str
+) -> np.ndarray:
+    """The sizes of columns in a matrix or a function, whose weights are known only once the ranks have agreed.
+
+    Collective. The agreement must then be reached once more, or ride.
+    """
+    agreement.rows, agreement.needs_scaling, sizes = len(X), False, np.ones_like(largest)
+    with agreement:
+        B.probe()
+        sizes = V.weighed(X, largest)
+        arguments.require_finite(sizes, name)
+    agreement.votes = scaling.votes(sizes)
+    return sizes
 
 
 def orthogonalize(

@@ -42,6 +42,21 @@ class Panel(Storage):
     """If so: it is to exchange those of a block with this many more columns, and its result will not be used."""
     largest_shift = 1e3
     """In units of the diagonal. Only NaN keeps a Gram matrix indefinite beyond this."""
+    gross = np.zeros(0)
+    """About |x|ᴴ|B||x|, for the columns on the right of the last product. Zero or empty where no terms can cancel."""
+    resolution = 0.0
+    """The share of that below which xᴴBx is lost in rounding."""
+    cancels = False
+    """Whether it has ever been much larger than xᴴBx."""
+    lost = 0.0
+    """A bound on the norm of what was discarded for being lost in that rounding."""
+    # What its owner may tell it
+    open_ended = False
+    """Blocks will keep coming, and meet the earlier ones from one side only."""
+    watches = False
+    """It is to raise NearlyNull."""
+    may_lose = False
+    """The owner answers for `lost`."""
 
     def __init__(self, V: np.ndarray, comm: Communicator, kernels: Kernels) -> None:
         super().__init__(V, kernels)
@@ -100,9 +115,28 @@ class Panel(Storage):
         self._store.products_with(left, W, products)
         return self.comm.sum(products).astype(self.dtype, copy=False)
 
-    def norm_of_noise(self) -> float:
-        """The norm of a random vector of Euclidean length 1. Collective."""
-        return 1.0
+    def weighed(self, X: np.ndarray, largest: np.ndarray) -> np.ndarray:
+        """The sizes by which to scale new columns with these largest entries: NaN if one that counts is not finite."""
+        return largest
+
+    def examine_product(self) -> bool:
+        """Find out now how much each row counts. Returns whether that was unknown, and so took a sum. Collective."""
+        return False
+
+    def extra_numbers(self, width: int) -> int:
+        """How many travel with the products of that many columns."""
+        return 0
+
+    def noise_scales(self) -> np.ndarray | None:
+        """Factors for the rows of a random vector of Euclidean length 1, that give it about that norm. Collective."""
+        return None
+
+    def discard(self, U: range, spent: np.ndarray) -> None:
+        """Take note that these columns, the first on the right of the last product, are about to go."""
+
+    def rounding_error(self, C: np.ndarray) -> float:
+        """For the Q on the right of the last product: what rounding costs QC in the norm of B, beyond some eps·‖C‖."""
+        return 0.0
 
     def try_pythagorean(self, M: Matrix, k: int, precision: Arithmetic | None = None) -> Matrix | None:
         """F, where Q has k columns, or None if Ω − WᴴW is not numerically positive definite."""

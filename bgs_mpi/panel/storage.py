@@ -114,10 +114,15 @@ class Storage:
     def blocks(self) -> int:
         return len(self._starts_in_V)
 
+    def earlier_state(self, width: int, tracked: int) -> tuple[np.ndarray, np.ndarray]:
+        """Of that many finished columns of V and of R: R, and each block's first column in V and in R, as two rows."""
+        blocks = bisect_right(self._starts_in_R, tracked - 1)
+        return self._R[:width, :tracked], np.array([self._starts_in_V[:blocks], self._starts_in_R[:blocks]], np.int64)
+
     @property
-    def starts(self) -> np.ndarray:
-        """For each block, its first column in V and in R, as two rows."""
-        return np.array([self._starts_in_V, self._starts_in_R], np.int64)
+    def memory(self) -> np.ndarray:
+        """All of V, without the updates that are still due. A new panel can take it over, after an interrupt."""
+        return self._V
 
     def restore(self, R: np.ndarray, starts: np.ndarray) -> None:
         """Take up an earlier state, of which the caller has put the columns in this empty panel."""

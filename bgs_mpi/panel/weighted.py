@@ -1,32 +1,60 @@
-"""The panel in the inner product ⟨x, y⟩ = xᴴBy. Only the columns on the right meet B, so BQ is never stored."""
+"""The panel in the inner product ⟨x, y⟩ = xᴴBy. Only the columns on the right meet B, so BQ is never stored.
+
+Rows of weight zero go through the same updates as all others, and so a copy of another row stays one. They are
+multiplied by exact zeros, which takes away anything finite; what is not finite is cleared first.
+"""
 
 import math
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from bgs_mpi.comm import Communicator
 from bgs_mpi.errors import BreakdownError, Error, InputError
-from bgs_mpi.kernels import Arithmetic, Kernels, Matrix
+from bgs_mpi.kernels import Arithmetic, Kernels, Matrix, squared_norms
 from bgs_mpi.panel.panel import Panel
+from bgs_mpi.panel.row_weights import RowWeights
 from bgs_mpi.panel.storage import allocate
 
 # B meets this many columns at a time.
 SLAB = 32
-# In units of √eps. Smooth vectors in a stiff product lose many digits of xᴴBy, so this cannot be near eps.
-MOST_ASYMMETRY = 30
+# In units of √eps. A function may be far less exact than a matrix.
+MOST_ASYMMETRY_OF_COLUMNS = 30
+# Rounding needs far smaller shifts. One that hides a small negative eigenvalue makes it large in the next pass.
+LARGEST_SHIFT = 0.03
+# In units of eps·|x|ᴴ|B||x|: xᴴBy is wrong by less than this, even if B is applied in the working precision.
+MOST_ROUNDING = 16
+# A column is nearly without length if rounding can be this share of its square.
+NEARLY_NULL = 1e-4
 
 
 class Product(Protocol):
+    """See operators/inner_product.py."""
+
+    eps: float
     exchanges: bool
-    """Whether apply() may exchange messages."""
-    known_hermitian: bool
+    is_function: bool
+    constrains: bool
+    vanishing: np.ndarray
+    weights: RowWeights | None
+    census: Any
+    totals: Any
 
-    def apply(self, X: np.ndarray, out: np.ndarray) -> bool:
-        """out = B X. Returns False if that failed on this rank."""
+    def apply(self, X: np.ndarray, out: np.ndarray) -> bool: ...
 
-    def failure(self) -> Error:
-        """Why a sum of products is not finite. Collective."""
+    def examine(self) -> bool: ...
+
+    def judge(self, sums: np.ndarray) -> None: ...
+
+    def require_vanishing(self, X: np.ndarray) -> None: ...
+
+    def require_vanishing_everywhere(self, blocks: list[np.ndarray]) -> None: ...
+
+    def failure(self) -> Error: ...
+
+
+class NearlyNull(Exception):
+    """Raised on all ranks, by a panel that `watches`, when a column lies almost in the null space of B."""
 
 
 def panel_for(V: np.ndarray, comm: Communicator, kernels: Kernels, product: Product | None) -> Panel:
@@ -34,17 +62,20 @@ def panel_for(V: np.ndarray, comm: Communicator, kernels: Kernels, product: Prod
 
 
 class WeightedPanel(Panel):
-    """B·U is rounded to u, so there is no u² here. Every result is tested for what it shows of B."""
+    """B·U is rounded to u, so there is no u² here. Every result is judged against the rounding of B."""
 
     euclidean = False
-    # Rounding needs far smaller shifts. One that hides a small negative eigenvalue makes it large in the next pass.
-    largest_shift = 0.03
 
     def __init__(self, V: np.ndarray, comm: Communicator, kernels: Kernels, product: Product) -> None:
         super().__init__(V, comm, kernels)
         self._product, self.exchanges = product, product.exchanges
-        self._images = allocate(len(V), 0, V.dtype)
-        self._norm_of_noise = 0.0
+        self._images = self._unjudged = allocate(len(V), 0, V.dtype)
+        # A matrix is applied in double precision. And a length below that of a column's own rounding means nothing.
+        self.resolution = 2 * float(np.finfo(float).eps) + self.eps**2
+        self.largest_shift = LARGEST_SHIFT
+        self._lengthless = np.zeros(0, bool)
+        self._gross_as_given: dict[int, np.ndarray] = {}  # of the last two blocks, by their first column in R
+        self._newcomers = 0
 
     def reserve(self, more: int, width: int, tracked: int = 0) -> bool:
         self._images_of(min(2 * width, self.width + more, SLAB))
@@ -55,70 +86,183 @@ class WeightedPanel(Panel):
             self._images = allocate(len(self._images), width, self.dtype)
         return self._images[:, :width]
 
+    # Taking columns in
+
+    def try_to_load(self, block: np.ndarray) -> int:
+        return 0
+
+    def weighed(self, X: np.ndarray, largest: np.ndarray) -> np.ndarray:
+        product = self._product
+        product.require_vanishing(X)
+        if not product.totals.weighted_rows and product.exchanges:
+            self._unjudged = X
+        if product.weights is not None:
+            return product.weights.sizes(X, largest)
+        # Whether NaN matters is not known yet. A call for scaling has the product examined.
+        return np.where(np.isfinite(largest), largest, np.finfo(largest.dtype).max)
+
+    def examine_product(self) -> bool:
+        if examined := self._product.examine():
+            self._require_vanishing()
+        return examined
+
+    def _require_vanishing(self) -> None:
+        unjudged, self._unjudged = self._unjudged, self._images[:, :0]
+        if self._product.constrains:
+            self._product.require_vanishing_everywhere([unjudged, self.columns(range(self.width))])
+
+    def admit(self, width: int) -> range:
+        self._newcomers = width
+        return super().admit(width)
+
+    # Products
+
+    def extra_numbers(self, width: int) -> int:
+        return width + len(self._product.census)
+
     def inner(self, left: range, right: range, extended: int = 0) -> Matrix:
         assert not extended
+        product = self._product
         self._make_room(len(left) * len(right) * self.working.doubles)
-        shared = left.stop - right.start  # columns that are on both sides
-        M = self._products(left, self.columns(right), shared if self._product.known_hermitian else 0)
-        if shared > 0:
-            self._test_and_symmetrize(M[-shared:, :shared])
+        shared = max(0, left.stop - right.start)  # columns that are on both sides
+        M = self._products(left, self.columns(right), shared)
+        gram = M[len(M) - shared :, :shared]
+        # A function is spared the probes as long as whole blocks can vouch for it.
+        doubtful = shared == 1 or (self.open_ended and self.blocks > 1)
+        if product.weights is None and (doubtful or self._flaw(gram) or not gram.diagonal().all()):
+            self.examine_product()
+            M = self._products(left, self.columns(right), shared)
+            gram = M[len(M) - shared :, :shared]
+        if self._newcomers and right.stop == self.width and len(right) >= self._newcomers:
+            latest = list(self._gross_as_given.items())[-1:]
+            self._gross_as_given = dict([*latest, (self.tracked - self._newcomers, self.gross[-self._newcomers :])])
+            self._newcomers = 0
+        if self.exchanges and (flaw := self._flaw(gram)):
+            raise flaw()
+        gram[...] = gram / 2 + gram.conj().T / 2
+        if self.exchanges and shared:
+            self._clear_lengthless(M, gram)
         return M
 
     def inner_with(self, left: range, W: np.ndarray) -> np.ndarray:
         return self._products(left, W, 0)
 
-    def _products(self, left: range, W: np.ndarray, mirrored: int) -> np.ndarray:
-        """V[:, left]ᴴ B W. If W starts with the last `mirrored` of those columns, that triangle is formed only once."""
+    def _products(self, left: range, W: np.ndarray, shared: int) -> np.ndarray:
+        """V[:, left]ᴴ B W, where W starts with the last `shared` of those columns."""
+        product, weights = self._product, self._product.weights
+        mirrored = 0 if product.is_function else shared  # that triangle is formed only once
         M, sound = np.zeros((len(left), W.shape[1]), np.result_type(self.dtype, np.float64)), True
-        width = W.shape[1] + self.phantom_columns
+        width, masked = W.shape[1] + self.phantom_columns, weights is not None and len(weights.weightless)
         for start in range(0, width, SLAB):
-            images = self._images_of(min(SLAB, width - start))
+            images, slab = self._images_of(min(SLAB, width - start)), W[:, start : start + SLAB]
             if self.phantom_columns:
-                self._product.apply(np.zeros_like(images), images)
+                product.apply(np.zeros_like(images), images)
                 continue
-            sound &= self._product.apply(W[:, start : start + SLAB], images)
+            if weights and masked:
+                weights.clear(slab)
+            sound &= product.apply(slab, images)
             needed = left[: len(left) - max(0, mirrored - start - SLAB)]
             products = np.empty((len(needed), images.shape[1]), M.dtype)
             self._store.products_with(needed, images, products)
+            if weights and masked and not np.isfinite(products).all() and weights.clear(self.columns(needed)):
+                self._store.products_with(needed, images, products)
             M[: len(needed), start : start + SLAB] = products
+        gross = self._local_gross(W, M[len(M) - shared :, :shared].diagonal().real)
+        message = np.concatenate([M.reshape(-1).view(np.float64), gross, product.census])
         if not sound:
-            M[...] = np.nan
-        M = self.comm.sum(M).astype(self.dtype, copy=False)
-        if not np.isfinite(M).all():
-            raise self._product.failure()
+            message[...] = np.nan
+        self.comm.sum(message)
+        end = len(message) - len(product.census)
+        M = message[: end - len(gross)].view(M.dtype).reshape(M.shape).astype(self.dtype, copy=False)
+        if not (np.isfinite(M).all() and np.isfinite(message[end:]).all()):
+            raise product.failure()
+        self.gross, first_verdict = message[end - len(gross) : end], not product.totals.weighted_rows
+        product.judge(message[end:])
+        if first_verdict:
+            self._require_vanishing()
         for start in range(SLAB, mirrored, SLAB):
             gram = M[-mirrored:, :mirrored]
             gram[start:, start - SLAB : start] = gram[start - SLAB : start, start:].conj().T
         return M
 
-    def _test_and_symmetrize(self, gram: np.ndarray) -> None:
-        squares = gram.diagonal().real
-        if (squares < 0).any():
-            raise _indefinite()
-        norms, adjoint = np.sqrt(squares), gram.conj().T
-        if (np.abs(gram - adjoint) > MOST_ASYMMETRY * math.sqrt(self.eps) * norms[:, None] * norms).any():
-            raise not_hermitian()
-        gram[...] = gram / 2 + adjoint / 2
+    # Rounding
 
-    def norm_of_noise(self) -> float:
-        if not self._norm_of_noise:
-            noise = np.random.default_rng([0x6E6F, self.comm.rank]).standard_normal((len(self._images), 1))
-            noise = (noise / math.sqrt(max(1, len(noise) * self.comm.size))).astype(self.dtype)
-            image = self._images_of(1)
-            self._product.apply(noise, image)
-            self._norm_of_noise = math.sqrt(abs(self.comm.sum(np.array([np.vdot(noise, image)]))[0])) or 1.0
-        return self._norm_of_noise
+    def _local_gross(self, W: np.ndarray, squares: np.ndarray) -> np.ndarray:
+        """This rank's share of `gross`. A sample will do if it has seen the column, and its length is clear."""
+        weights = self._product.weights
+        if weights is None or not self.exchanges or self.phantom_columns:
+            return np.zeros(W.shape[1])
+        gross = weights.sampled_gross_squares(W)
+        if gross is None:
+            return weights.gross_squares(W)
+        sampled = gross[: len(squares)]
+        for j in np.flatnonzero((16 * sampled <= squares) | (self.resolution * sampled >= NEARLY_NULL / 16 * squares)):
+            gross[j] = weights.gross_squares(W[:, j : j + 1])[0]
+        return gross
+
+    def _flaw(self, gram: np.ndarray) -> Any:
+        """What makes the error, if a Gram matrix is less than Hermitian and semi-definite by more than rounding."""
+        squares, info, eps = gram.diagonal().real.astype(np.float64), np.finfo(self.dtype), self._product.eps
+        rounding = MOST_ROUNDING * eps * self.gross[: len(gram)] + float(info.tiny / info.eps)
+        if (squares < -rounding).any():
+            return _indefinite
+        allowed = np.sqrt(MOST_ASYMMETRY_OF_COLUMNS * math.sqrt(eps) * np.abs(squares) + rounding)
+        return not_hermitian if (np.abs(gram - gram.conj().T) > allowed[:, None] * allowed).any() else None
+
+    def _clear_lengthless(self, M: np.ndarray, gram: np.ndarray) -> None:
+        """A column whose square is lost in rounding has no length, and so no product with any other."""
+        squares, gross = gram.diagonal().real.astype(np.float64), self.gross[: len(gram)]
+        self.cancels |= bool((gross > 16 * squares).any())
+        if self.watches and (self.resolution * gross > NEARLY_NULL * np.abs(squares)).any():
+            raise NearlyNull
+        lengthless = self._lengthless = squares <= self.resolution * gross
+        gram[lengthless] = M[:, : len(gram)][:, lengthless] = 0
+        blur = MOST_ROUNDING * self.eps * float((gross[~lengthless] / squares[~lengthless]).sum())
+        self.largest_shift = min(LARGEST_SHIFT + blur, Panel.largest_shift)
+
+    def discard(self, U: range, spent: np.ndarray) -> None:
+        if not self.exchanges:
+            return
+        rows, origin = np.abs(self.rows_of_R(U)).astype(np.float64), self.origin(U)
+        lost = np.sqrt(self.resolution * self.gross[: len(U)] * (spent & self._lengthless[: len(U)])) @ rows
+        self.lost = math.hypot(self.lost, float(np.linalg.norm(lost)))
+        given = self._gross_as_given.get(origin)
+        if given is None or self.may_lose:
+            return
+        lengths = np.sqrt(squared_norms(self.R[:, origin : origin + len(given)]))
+        if (lost[: len(given)] > np.maximum(100 * np.sqrt(self.resolution * given), 1e-3 * lengths)).any():
+            raise BreakdownError(
+                f"breakdown in block {self.block_of(U)}: what is new in an earlier column lies so close to the null "
+                "space of the product that rounding hides a later one. Take the null space out of the columns, or use "
+                "svd or POD"
+            )
+
+    def rounding_error(self, C: np.ndarray) -> float:
+        if not self.cancels:
+            return 0.0
+        squares, gross = squared_norms(C.T), self.gross[: len(C)]
+        # Rounding an entry of Q moves it by eps·√gross. The errors of a product's rows partly cancel in their sum.
+        entries = 2 * self.eps * math.sqrt(gross @ squares)
+        return entries + 2 * self.resolution * math.sqrt(gross**2 @ squares / self._product.totals.weighted_rows)
+
+    def noise_scales(self) -> np.ndarray:
+        product = self._product
+        self.examine_product()
+        assert product.weights is not None
+        scales = (product.weights.values > 0) / np.sqrt(
+            np.maximum(product.weights.values, product.totals.typical_weight)
+        )
+        return scales * ~product.vanishing if product.constrains else scales
+
+    # Errors
 
     def pythagorean(self, M: Matrix, U: range, precision: Arithmetic | None = None) -> Matrix:
         try:
             return super().pythagorean(M, U, precision)
         except BreakdownError:
             omega = M[-len(U) :, : len(U)]
-            squares = omega.diagonal().real
-            if (
-                squares.all()
-                and np.linalg.eigvalsh(omega / np.sqrt(np.outer(squares, squares)))[0] < -self.largest_shift
-            ):
+            norms = np.sqrt(omega.diagonal().real.astype(np.float64))
+            if norms.all() and np.linalg.eigvalsh(omega / norms / norms[:, None])[0] < -self.largest_shift:
                 raise _indefinite() from None
             raise
 
@@ -128,7 +272,7 @@ class WeightedPanel(Panel):
     def breakdown(self, block: range, cause: str) -> BreakdownError:
         return BreakdownError(
             f"{super().breakdown(block, cause)}, if the product is positive definite on as many directions as it has "
-            "columns, and is neither tiny nor huge"
+            "columns"
         )
 
 
