@@ -1,4 +1,4 @@
-"""The results file: one JSON object a line, appended as each case finishes."""
+"""The results file: one JSON object a line, appended as cases finish."""
 
 import json
 import os

@@ -31,9 +31,11 @@ def run_suite(options: argparse.Namespace) -> None:
     if options.as_partner:
         suite()
         return
-    report.record.machine = _machine(SUITES[name].threads)
-    report.say(f"## {name}\n\n{report.record.machine}")
+    report.say(f"## {name}")
     suite()
+    # Only by now has every contender loaded its libraries.
+    report.record.machine = _machine(SUITES[name].threads)
+    report.say(report.record.machine)
     report.show_targets()
     report.record.finished = datetime.now(timezone.utc).isoformat(timespec="seconds")
     if COMM.rank == 0:

@@ -45,5 +45,5 @@ def preconditioned() -> None:
             rows.append([case, milliseconds(peer), *(ratio(peer, one) for one in steps), *counts])
             if case in TARGETS:
                 target(f"{case}: gmres / step 5", peer.seconds / steps[-1].seconds, TARGETS[case])
-    header = ["gmres, ms", "gmres / step 1", "gmres / step 5", "iterations", "reductions"]
+    header = ["gmres, ms", "gmres / step 1", "gmres / step 5", "iterations", "collectives"]
     table("plugin", ["preconditioner, system, latency", *header], rows)
