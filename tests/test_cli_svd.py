@@ -1,5 +1,7 @@
 """bgs-mpi svd, called inside the test's own ranks."""
 
+import struct
+
 import numpy as np
 import pytest
 import scipy.io
@@ -27,6 +29,35 @@ def run(cli, comm):  # noqa: F811
         scipy.io.mmwrite("mass.mtx", B)
         scipy.io.mmwrite("complex.mtx", mass(60, complex))
     return cli
+
+
+def test_a_stream_gives_the_right_singular_vectors(run):
+    assert run("svd snapshots.npy --stream --rtol 1e-10 --u U.npy --s s.npy --vh Vh.npy").status == 0
+    assert np.linalg.norm(np.load("U.npy") * np.load("s.npy") @ np.load("Vh.npy") - X) < 1e-10 * np.linalg.norm(X)
+
+
+@pytest.mark.ranks(1, 3)
+@pytest.mark.parametrize("stream", ["", "--stream --modes 4"])
+@pytest.mark.parametrize(("dtype", "offset"), [("f4", 1e5), ("f8", 1e14), ("c8", 1e5j)])
+def test_the_rounding_of_the_mean_is_no_mode(run, comm, monkeypatch, stream, dtype, offset):
+    random = np.random.default_rng(0)
+    stored = (offset + random.standard_normal((50, 2)) @ random.standard_normal((2, 640))).astype(dtype)
+    if comm.rank == 0:
+        np.save("offset.npy", stored)
+    monkeypatch.setattr(svd, "READ_BYTES", 0)
+    # This difference is exact.
+    exact = stored.astype(complex) - offset
+    expected = np.linalg.svd(exact - exact.mean(axis=1, keepdims=True), compute_uv=False)
+    s = run(f"svd offset.npy --center {stream} --json").json["singular_values"]
+    assert np.abs(s - expected[: len(s)]).max() < 1e-5 * expected[0]
+
+
+def test_a_stream_of_billions_of_empty_snapshots_is_refused(run, comm):
+    if comm.rank == 0:
+        with open("vast.petsc", "wb") as file:
+            file.write(struct.pack(">6id", 1211216, 1, 2**31 - 1, 1, 1, 0, 1.5))
+    result = run("svd vast.petsc --stream")
+    assert result.status == 2 and "2147483647 snapshots in 32 bytes" in result.err
 
 
 def test_it_reports_and_writes_the_decomposition(run):
@@ -82,7 +113,6 @@ def test_an_error_above_the_tolerance_is_noted(run):
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ("--stream --vh Vh.npy", "--vh"),
         ("--mean mean.npy", "needs --center"),
         ("--product X.npy", "60 weights"),
         ("--product negative.npy", "negative"),

@@ -14,7 +14,7 @@ from bgs_mpi.io import on_every_rank
 EXAMPLES = """\
   bgs-mpi info
   srun -n 2 bgs-mpi info    # says 2 ranks if the launcher matches the MPI library"""
-PACKAGES = ("numpy", "scipy", "mpi4py", "h5py")
+PACKAGES = ("numpy", "scipy", "mpi4py", "h5py", "netCDF4")
 
 
 def add_parser(subparsers: Any) -> None:

@@ -1,19 +1,22 @@
 """bgs-mpi svd: the singular values and modes of the snapshots in files."""
 
 import argparse
-import functools
-from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bgs_mpi import __version__
 from bgs_mpi.cli import ending, options
+from bgs_mpi.cli.fields import Fields
 from bgs_mpi.cli.progress import progress_bar
 from bgs_mpi.cli.report import costs, print_report
 from bgs_mpi.cli.spectrum_figure import plot_spectrum
 from bgs_mpi.comm import Communicator
 from bgs_mpi.errors import InputError
-from bgs_mpi.io import MatrixFile, Outputs, input_paths
+from bgs_mpi.io import Outputs, input_paths, on_every_rank, on_rank_zero
+from bgs_mpi.io.failures import escaped
+from bgs_mpi.io.netcdf_result import Decomposition, require_netcdf4, write_netcdf
 
 if TYPE_CHECKING:
     from bgs_mpi.singular_values import SVDResult
@@ -21,13 +24,11 @@ if TYPE_CHECKING:
 EXAMPLES = """\
   bgs-mpi svd snapshots.npy --rtol 1e-6 --u modes.npy --plot spectrum.png
   bgs-mpi svd run.h5:velocity --snapshot-axis 0 --center --modes 20 --s s.csv
+  bgs-mpi svd sst.nc:sst --snapshot-axis 0 --center --product area.npy --u modes.nc
   mpiexec -n 4 bgs-mpi svd step*.npy --stream --product mass.mtx --u modes.npy"""
 
 STREAM_RTOL = 1e-8
-# A read takes at least POD's batch, and more columns while they fit in this many bytes on a rank.
-LEAST_COLUMNS, READ_BYTES = 32, 2**24
-
-Show = Callable[..., None]
+READ_BYTES = 2**24
 
 
 def add_parser(subparsers: Any) -> None:
@@ -40,10 +41,17 @@ def add_parser(subparsers: Any) -> None:
         metavar="T",
         help=f"keep the fewest modes with this relative error (default: 0, or {STREAM_RTOL:g} for --stream alone)",
     )
-    parser.add_argument("--product", metavar="B", help="a file with the inner product's matrix, or with its weights")
+    parser.add_argument(
+        "--product", metavar="B", help="a file with the inner product's matrix, or with weights, flat or on the grid"
+    )
     parser.add_argument("--center", action="store_true", help="take the mean snapshot out of each")
     parser.add_argument("--stream", action="store_true", help="read a few snapshots at a time, and hold only modes")
-    parser.add_argument("--u", type=options.output_path, metavar="U.npy", help="write the modes here")
+    parser.add_argument(
+        "--u",
+        type=lambda text: options.output_path(text, (".npy", ".nc")),
+        metavar="U.npy",
+        help="write the modes here; as .nc, on their grid and with all other results",
+    )
     parser.add_argument("--s", type=options.small_output_path, metavar="s.npy", help="write the singular values here")
     parser.add_argument(
         "--vh", type=options.small_output_path, metavar="Vh.npy", help="write the right singular vectors here, as rows"
@@ -57,42 +65,50 @@ def add_parser(subparsers: Any) -> None:
 def run(args: argparse.Namespace, comm: Communicator) -> int:
     from bgs_mpi.metrics import loss_of_orthogonality
 
-    if args.stream and args.vh:
-        raise InputError("--stream does not keep the right singular vectors, so --vh cannot go with it")
     if args.mean and not args.center:
         raise InputError("--mean needs --center")
     if args.rtol is None:
         args.rtol = STREAM_RTOL if args.stream and args.modes is None else 0.0
+    netcdf, npy = (args.u, None) if args.u and args.u.suffix.lower() == ".nc" else (None, args.u)
+    if netcdf:
+        on_rank_zero(comm, lambda: require_netcdf4(netcdf))
     inputs = input_paths([*args.files, args.product])
-    outputs = Outputs([args.u, args.s, args.vh, args.mean, args.plot], comm, inputs, by_rows=[args.u, args.mean])
+    outputs = Outputs([args.u, args.s, args.vh, args.mean, args.plot], comm, inputs, by_rows=[npy, args.mean])
     with outputs, progress_bar(args, comm, "svd", "snapshots") as show:
-        file = options.open_input(args, comm, functools.partial(show, 0, None))
-        n = file.shape[1]
-        product, product_notes = _product(args, file) if args.product else (None, [])
-        is_complex = product is not None and product.dtype.kind == "c"
-        dtype = np.result_type(file.dtype, np.complex64) if is_complex else file.dtype
-        result, mean = (_streamed if args.stream else _at_once)(args, file, product, dtype, show)
+        fields = Fields(args, comm, show, READ_BYTES)
+        file, (m, n) = fields.file, fields.file.shape
+        result = _streamed(args, fields, bool(netcdf or args.vh)) if args.stream else _at_once(args, fields)
         U, s, Vh = result
+        missing = sum(comm.allgather(np.count_nonzero(fields.mask.missing)))
+        if missing == m:
+            raise InputError(f"{file.label}: no point has a value in all of its snapshots")
         show(n, n, "measuring")
-        loss = loss_of_orthogonality(U, comm.raw, product=product)
+        loss = loss_of_orthogonality(U, comm.raw, product=fields.B)
+        notes = fields.notes()
         show(n, n, "writing")
-        for path, rows in ((args.u, U), (args.mean, mean)):
-            if path and rows is not None:
-                outputs.write_rows(path, rows)
+        if netcdf:
+            notes += _write_netcdf(outputs, netcdf, args, fields, result)
+        if npy:
+            outputs.write_rows(npy, on_every_rank(comm, lambda: fields.mask.spread(U)))
+        if args.mean and fields.mean:
+            outputs.write_rows(args.mean, fields.mask.spread(fields.mean.rounded().astype(fields.dtype)))
         for path, array in ((args.s, s), (args.vh, Vh)):
             if path:
                 outputs.write_array(path, array)
         if args.plot:
             outputs.write(args.plot, lambda path: plot_spectrum(path, s, _errors(result), args.rtol, file.label))
-    notes = file.notes() + product_notes
+    if missing:
+        notes.append(f"{missing} of the {m} points are missing, and got no weight; the modes are NaN there")
     if result.error > args.rtol > 0:
-        cause = "--modes allows no more" if len(s) == args.modes else f"the rounding of {dtype.name} allows no less"
+        cause = "--modes allows no more" if len(s) == args.modes else f"the rounding of {fields.dtype} allows no less"
         notes.append(f"the error is above {args.rtol:g}: {cause}")
     facts = {
-        "shape": file.shape,
-        "dtype": dtype.name,
+        "shape": (m - missing, n),
+        **({"grid": file.grid, "missing_points": missing} if missing or len(file.grid) > 1 else {}),
+        "dtype": fields.dtype.name,
         "modes": len(s),
         "singular_values": s,
+        "variance_shares": _shares(result),
         "error": result.error,
         "loss_of_orthogonality": loss,
         **costs(result.stats, comm),
@@ -102,65 +118,26 @@ def run(args: argparse.Namespace, comm: Communicator) -> int:
     return ending.DONE
 
 
-def _product(args: argparse.Namespace, snapshots: MatrixFile) -> tuple[Any, list[str]]:
-    """This rank's rows of B or its weights, and the reader's notes."""
-    m = snapshots.shape[0]
-    file = MatrixFile(args.product, snapshots.comm, decimal=args.decimal, header=args.header[1])
-    if file.shape not in ((m, m), (m, 1), (1, m)):
-        raise InputError(
-            f"{file.label} is {file.shape[0]} x {file.shape[1]}, but snapshots of {m} entries need "
-            f"a {m} x {m} matrix or {m} weights for --product"
-        )
-    if file.shape[0] != m:
-        file = MatrixFile.right_hand_sides(args.product, snapshots, args.header[1])
-    return file.read_dense()[:, 0] if file.shape[1] == 1 else file.read(), file.notes()
-
-
-def _at_once(
-    args: argparse.Namespace, file: MatrixFile, product: Any, dtype: np.dtype, show: Show
-) -> tuple["SVDResult", np.ndarray | None]:
+def _at_once(args: argparse.Namespace, fields: Fields) -> "SVDResult":
     from bgs_mpi.singular_values import svd
 
-    m, n = file.shape
-    try:
-        file.require_memory(n if m >= n else 3 * n * file.comm.size, "decomposing", square=2 * min(m, n))
-    except InputError as error:
-        raise InputError(f"{error}. --stream holds only the modes") from None
-    show(0, n, "reading")
-    X = file.read_dense().astype(dtype, copy=False)
-    mean = _share_of_mean(X, n).astype(dtype) if args.center else None
-    if mean is not None:
-        X -= mean[:, None]
-    show(0, n, "decomposing")
-    return svd(X, modes=args.modes, rtol=args.rtol, product=product, overwrite=True, comm=file.comm.raw), mean
+    (X,) = fields.blocks()
+    return svd(X, modes=args.modes, rtol=args.rtol, product=fields.B, overwrite=True, comm=fields.file.comm.raw)
 
 
-def _streamed(
-    args: argparse.Namespace, file: MatrixFile, product: Any, dtype: np.dtype, show: Show
-) -> tuple["SVDResult", np.ndarray | None]:
+def _streamed(args: argparse.Namespace, fields: Fields, compute_vh: bool) -> "SVDResult":
     from bgs_mpi.pod import POD
 
-    (m, n), rows = file.shape, file.rows.stop - file.rows.start
-    step = LEAST_COLUMNS * max(1, READ_BYTES * file.comm.size // (LEAST_COLUMNS * m * dtype.itemsize))
-
-    def blocks(remark: str) -> Iterator[np.ndarray]:
-        for start in range(0, n, step):
-            show(start, n, remark)
-            yield file.read_dense(slice(start, min(start + step, n))).astype(dtype, copy=False)
-
-    pod = POD(rows, rtol=args.rtol, modes=args.modes, product=product, dtype=dtype, comm=file.comm.raw)
-    mean = None
-    if args.center:
-        mean = sum((_share_of_mean(block, n) for block in blocks("averaging")), np.zeros(rows)).astype(dtype)
-    for block in blocks("decomposing"):
-        if mean is not None:
-            block -= mean[:, None]
+    settings = {"rtol": args.rtol, "modes": args.modes, "dtype": fields.dtype, "compute_vh": compute_vh}
+    pod = None
+    for block in fields.blocks():
+        if pod is None:
+            pod = POD(len(block), product=fields.B, comm=fields.file.comm.raw, **settings)
         pod.add(block)
-    return pod.result(), mean
-
-
-def _share_of_mean(block: np.ndarray, count: int) -> np.ndarray:
-    return block.sum(axis=1, dtype=np.result_type(block, np.float64)) / count
+        # So that the next block does not have to fit beside it.
+        del block
+    assert pod is not None
+    return pod.result()
 
 
 def _errors(result: "SVDResult") -> np.ndarray:
@@ -168,3 +145,31 @@ def _errors(result: "SVDResult") -> np.ndarray:
 
     norms = remainders(result.s, result.error)
     return norms / (norms[0] or 1)
+
+
+def _shares(result: "SVDResult") -> np.ndarray:
+    """Of the snapshots' squared norm, which includes the modes that were not kept."""
+    s = result.s.astype(float)
+    if not s.any():
+        return s
+    squares = (s / s[0]) ** 2
+    return squares / squares.sum() * (1 - result.error**2)
+
+
+def _write_netcdf(
+    outputs: Outputs, path: Path, args: argparse.Namespace, fields: Fields, result: "SVDResult"
+) -> list[str]:
+    (U, s, Vh), mask, file = result, fields.mask, fields.file
+    on_grid = {"modes": on_every_rank(file.comm, lambda: mask.spread(U)), "mask": (~mask.missing).astype(np.int8)}
+    if fields.mean:
+        on_grid["mean"] = mask.spread(fields.mean.rounded().astype(fields.dtype))
+    if fields.product and not fields.product.is_matrix:
+        on_grid["weights"] = mask.spread(fields.B.real)
+    variable = file.parts[0].variable
+    attributes = {
+        "source": f"bgs-mpi {__version__} svd",
+        "snapshots": escaped(file.label + (f":{variable.name}" if variable else "")),
+        **({"product": escaped(args.product)} if args.product else {}),
+        "error": result.error,
+    }
+    return write_netcdf(outputs, path, file, Decomposition(on_grid, s, _shares(result), Vh.T * s, attributes))

@@ -11,6 +11,7 @@ import numpy as np
 from bgs_mpi.comm import Communicator
 from bgs_mpi.comm.distribution import local_rows
 from bgs_mpi.errors import InputError
+from bgs_mpi.io import file_systems
 from bgs_mpi.io.failures import escaped, naming, refuse_non_finite
 from bgs_mpi.io.formats import open_file
 from bgs_mpi.io.memory import Allowance
@@ -66,6 +67,9 @@ class MatrixFile:
         self._holds = holds
         self._show = Percentage("reading", progress)
         self.allowance = Allowance.of_this_rank(comm)
+        # Another node may just have written the files.
+        for path in {Path(argument).parent: Path(argument) for argument in arguments}.values():
+            file_systems.refresh(path)
         files = on_rank_zero(comm, lambda: _snapshot_files(arguments))
         self._sources = [
             Source(path, name, self.allowance, decimal, role, header=header)
@@ -171,6 +175,12 @@ class MatrixFile:
     def grid(self) -> Shape:
         """The shape of a snapshot before it is flattened."""
         return self.parts[0].shape
+
+    @property
+    def dimensions(self) -> list[str]:
+        """The names of the grid's axes, if the file has them."""
+        variable = self.parts[0].variable
+        return [name for axis, name in enumerate(variable.dimensions) if axis != self.axis] if variable else []
 
     @property
     def paths(self) -> list[Path]:
