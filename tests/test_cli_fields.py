@@ -219,13 +219,8 @@ def test_packed_files_that_count_time_from_their_own_start(run, form):
     assert np.array_equal(result.time, ocean().time) and np.array_equal(result.time_bounds[:, 1], ocean().time)
     assert result.coefficients.member.values.tolist() == [0] * 20 + [1] * 20
     assert "time runs backwards" in run(f"svd part?.nc {COMMAND} --u modes.nc").out
-    flip = lambda: (
-        ocean(slice(20, 40))
-        .isel(lat=[1, 0, 2, 3, 4, 5])
-        .convert_calendar("noleap", align_on="year")
-        .to_netcdf("part1.nc")
-    )
-    out = run(f"svd part[01].nc {COMMAND} --u modes.nc", flip).out
+    other = ocean(slice(20, 40)).isel(lat=[1, 0, 2, 3, 4, 5]).convert_calendar("noleap", align_on="year")
+    out = run(f"svd part[01].nc {COMMAND} --u modes.nc", lambda: other.to_netcdf("part1.nc")).out
     assert (
         "differ in lat" in out
         and "calendars 360_day and noleap" in out

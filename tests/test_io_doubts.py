@@ -221,6 +221,9 @@ def test_petsc_types_of_equal_length(tmp_path):
         struct.pack(">2i", 1211214, 9) + b"".join(b"?\xff" + random.bytes(14) for _ in range(9))
     )
     assert "quadruple" in read("quad")[1]
+    four, minus_one = b"\x40\x01" + bytes(14), b"\xbf\xff" + bytes(14)
+    (tmp_path / "quad").write_bytes(struct.pack(">2i", 1211214, 2) + four + minus_one)
+    assert "quadruple" in read("quad")[1]
 
 
 def test_petscs_own_sample_in_complex_single_precision(data):

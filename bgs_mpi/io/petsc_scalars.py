@@ -9,7 +9,7 @@ from bgs_mpi.io.source import Source
 
 # A double's last 32 bits pass for the imaginary part of its first 32 in about one case of ten.
 SIMILAR_SIZE, LEAST_DISTINCT = 1e4, 4
-UNLIKELY_RATIO = 1e40
+UNLIKELY_SIZE = 1e40
 
 
 def _looks_like_complex64(values: np.ndarray) -> bool:
@@ -26,11 +26,13 @@ def _looks_like_complex64(values: np.ndarray) -> bool:
 
 
 def _looks_like_float128(values: np.ndarray) -> bool:
-    """Of complex128 values: whether their imaginary parts are random bits, and their real parts close to 1."""
-    values = values[values.imag != 0]
-    real, imaginary = np.abs(values.real), np.abs(values.imag)
-    wild = ~((imaginary < UNLIKELY_RATIO) & (imaginary > 1 / UNLIKELY_RATIO))
-    return bool(len(values)) and wild.mean() > 0.5 and bool(((real > 2**-8) & (real < 2**8)).all())
+    """Of complex128 values: whether their real parts crowd around 2, and their imaginary parts are 0 or random bits."""
+    real, imaginary = np.abs(values.real[values != 0]), np.abs(values.imag[values.imag != 0])
+    if not len(imaginary):
+        # The images of the float128 numbers from 1/256 to 256.
+        return len(np.unique(real)) > 1 and bool(((real >= 1.4375) & (real < 2.875)).all())
+    wild = ~((imaginary < UNLIKELY_SIZE) & (imaginary > 1 / UNLIKELY_SIZE))
+    return bool(wild.mean() > 0.5 and ((real > 2**-8) & (real < 2**8)).all())
 
 
 def remark_on_type(source: Source, values: np.ndarray) -> None:
