@@ -37,7 +37,7 @@ WORDS = [
     b"9" * 5000,
 ]
 INTEGERS = [value.to_bytes(4, "big") for value in (0, 1, 2, 12, 2**16, 2**31 - 1, 2**31, 2**32 - 1)]
-NAMES = [None] * 30 + ["a", "b,a", "1", "2-3", "*", '"', "u"]
+NAMES = [None] * 30 + ["a", "b,a", "1", "2-3", "*", '"', "u", "complex64", "Vec2,float64"]
 
 
 def mutated(data, chance):
@@ -95,6 +95,7 @@ def main(cases, seed=0):
             data, path = mutated(chance.choice(seeds[suffix]), chance), Path(folder, f"case{suffix}")
             path.write_bytes(data)
             source = Source(path, chance.choice(NAMES), ALLOWANCE, chance.choice([None] * 4 + ["point", "comma"]))
+            source.masked = chance.random() < 0.2
             signal.setitimer(signal.ITIMER_VIRTUAL, SECONDS_PER_CASE)
             try:
                 read(source)

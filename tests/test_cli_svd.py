@@ -9,7 +9,7 @@ from checks import loss
 from snapshots import best_errors, mass, projection_error, pulses, root
 from test_cli import cli  # noqa: F401
 
-from bgs_mpi.cli import svd
+from bgs_mpi.cli import centering, svd
 from bgs_mpi.io import MatrixFile
 
 pytestmark = pytest.mark.mpi
@@ -45,6 +45,8 @@ def test_the_rounding_of_the_mean_is_no_mode(run, comm, monkeypatch, stream, dty
     if comm.rank == 0:
         np.save("offset.npy", stored)
     monkeypatch.setattr(svd, "READ_BYTES", 0)
+    monkeypatch.setattr(centering, "TILE_ROWS", 16)
+    monkeypatch.setattr(centering, "TILE_ENTRIES", 400)
     # This difference is exact.
     exact = stored.astype(complex) - offset
     expected = np.linalg.svd(exact - exact.mean(axis=1, keepdims=True), compute_uv=False)

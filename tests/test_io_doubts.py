@@ -67,6 +67,10 @@ def test_attributes_of_a_plain_dataset():
         for name, value in attributes:
             file.create_dataset(name, data=X).attrs[name] = value
         file.create_dataset("marked", data=X).attrs["_FillValue"] = 5.0
+        file["x"] = np.arange(4)
+        file["x"].make_scale()
+        file.create_dataset("saturated", data=np.full(4, 65535, "u2")).dims[0].attach_scale(file["x"])
+    assert_reads("X.h5:saturated", np.full((4, 1), 65535.0))
     for name, _ in attributes:
         assert_reads(f"X.h5:{name}", X, name)
     assert "[1, 1] (counted from 0) is 5.0" in refusal("X.h5:marked")

@@ -1,11 +1,20 @@
 """The mean snapshot, for --center."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from bgs_mpi.io.memory import tiles
+# A tile and its temporary stay in the cache.
+TILE_ROWS, TILE_ENTRIES = 4096, 2**15
 
-# Counting each entry as so many bytes keeps a tile's temporaries in the cache.
-TILE_ITEMSIZE = 128
+
+def _tiles(block: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    """Views of a block in Fortran order, each with its run of rows."""
+    for top in range(0, len(block), TILE_ROWS):
+        rows = slice(top, top + TILE_ROWS)
+        width = TILE_ENTRIES // len(block[rows])
+        for left in range(0, block.shape[1], width):
+            yield rows, block[rows, left : left + width]
 
 
 class Mean:
@@ -15,16 +24,11 @@ class Mean:
         self._origin = first.astype(np.result_type(first, np.float64))
         self._total, self._count = np.zeros_like(self._origin), 0
 
-    @staticmethod
-    def _tiles(block: np.ndarray) -> list[tuple[slice, ...]]:
-        box = slice(0, block.shape[1]), slice(0, len(block))
-        return [tile[::-1] for tile, _ in tiles(box, (1, 1), TILE_ITEMSIZE)] if block.size else []
-
     def add(self, block: np.ndarray) -> None:
         # What overflows is refused by the decomposition, unless its row has no weight.
         with np.errstate(over="ignore", invalid="ignore"):
-            for rows, columns in self._tiles(block):
-                self._total[rows] += (block[rows, columns] - self._origin[rows, None]).sum(axis=1)
+            for rows, tile in _tiles(block):
+                self._total[rows] += (tile - self._origin[rows, None]).sum(axis=1)
         self._count += block.shape[1]
 
     def rounded(self) -> np.ndarray:
@@ -34,5 +38,8 @@ class Mean:
         with np.errstate(over="ignore", invalid="ignore"):
             mean = self.rounded()
             rest = (self._origin - mean) + self._total / self._count
-            for rows, columns in self._tiles(block):
-                np.subtract(block[rows, columns] - mean[rows, None], rest[rows, None], out=block[rows, columns])
+            for rows, tile in _tiles(block):
+                tile -= mean[rows, None]
+                # In single precision the mean has enough digits as it is.
+                if tile.dtype == mean.dtype:
+                    tile -= rest[rows, None]

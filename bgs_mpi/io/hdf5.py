@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from bgs_mpi.errors import InputError
-from bgs_mpi.io.conventions import Variable, described_by
+from bgs_mpi.io.conventions import described_by
+from bgs_mpi.io.hdf5_dimensions import BARE_DIMENSION, RENAMED, as_variable
 from bgs_mpi.io.hdf5_file import open_h5py, read_box, refuse_if_being_written, unwritten
 from bgs_mpi.io.matlab import NUMERIC_CLASSES
 from bgs_mpi.io.memory import tiles
@@ -20,10 +21,6 @@ from bgs_mpi.io.source import Source, is_pattern, listing, natural_order
 from bgs_mpi.io.stored import Box, Series, Shape, Stored
 
 Opener = Callable[[], contextlib.AbstractContextManager]
-NETCDF_MARKS = {"_Netcdf4Dimid", "_Netcdf4Coordinates", "DIMENSION_LIST"}
-BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
-# What netCDF puts before the name of a variable that is called like a dimension, but is not its coordinate.
-RENAMED = "_nc4_non_coord_"
 
 
 def _text(item: Any, attribute: str) -> str | None:
@@ -66,54 +63,21 @@ def _open_sparse(source: Source, group: Any, shape: Shape) -> Stored:
     return Stored.from_sparse(scipy.sparse.csc_matrix(parts, shape=shape), source.allowance)
 
 
-def _dimensions(dataset: Any) -> list[Any]:
-    """The datasets that stand for a netCDF variable's dimensions. Empty unless every axis has one."""
-    if "DIMENSION_LIST" not in dataset.attrs:
-        return [dataset] if dataset.ndim == 1 and _text(dataset, "CLASS") == "DIMENSION_SCALE" else []
-    try:
-        return [dataset.file[references[0]] for references in dataset.attrs["DIMENSION_LIST"]]
-    # A dataset that was copied from another file may keep references that lead nowhere.
-    except (IndexError, KeyError, OSError, TypeError, ValueError):
-        return []
-
-
-def _refuse_missing_records(dataset: Any, dimensions: list[Any], lengths: dict[str, int]) -> None:
-    """An unlimited dimension is as long as its longest variable, and HDF5 does not extend the others."""
-    for length, dimension in zip(dataset.shape, dimensions, strict=False):
-        if dimension.maxshape[:1] != (None,):
-            continue
-        if dimension.name not in lengths:
-            lengths[dimension.name] = len(dimension)
-            for reference, axis in dimension.attrs.get("REFERENCE_LIST", []):
-                with contextlib.suppress(IndexError, KeyError, OSError, ValueError):
-                    lengths[dimension.name] = max(lengths[dimension.name], dataset.file[reference].shape[axis])
-        if length < lengths[dimension.name]:
-            raise InputError(
-                f"{dataset.name} has {length} records, but its dimension {posixpath.basename(dimension.name)} has "
-                f"{lengths[dimension.name]}: the rest were never written. Save the variable with only those that were"
-            )
-
-
-def _packing(source: Source, dataset: Any, is_netcdf: bool) -> Packing:
-    attributes = {name: dataset.attrs[name] for name in ATTRIBUTES if name in dataset.attrs}
-    if not is_netcdf and not attributes.keys() & {"scale_factor", "add_offset"}:
+def _packing(source: Source, dataset: Any, present: set[str], is_netcdf: bool) -> Packing:
+    attributes = {name: dataset.attrs[name] for name in ATTRIBUTES if name in present}
+    if not is_netcdf and not present & {"scale_factor", "add_offset"}:
         for name in ("_FillValue", "missing_value"):
             if np.ravel(attributes.get(name, [])).tolist() == [0]:
                 source.doubt(f"read its zeros as numbers, although its {name} is 0")
                 del attributes[name]
-    return Packing(source, _entry_type(dataset), attributes, default_fill=bool(NETCDF_MARKS & set(dataset.attrs)))
+    return Packing(source, _entry_type(dataset), attributes, default_fill=is_netcdf)
 
 
 def _open_dense(source: Source, opener: Opener, location: str, dataset: Any, shape: Shape) -> Stored:
-    transposed, dimensions = "MATLAB_class" in dataset.attrs, _dimensions(dataset)
-    # Other programs than netCDF attach dimensions too, but do not number them.
-    is_netcdf = "_NCProperties" in dataset.file.attrs or any("_Netcdf4Dimid" in item.attrs for item in dimensions)
-    packing, variable = _packing(source, dataset, is_netcdf), None
-    if len(dimensions) == len(shape) > 0:
-        names = [posixpath.basename(dimension.name or "") for dimension in dimensions]
-        variable = Variable.of(location.replace(RENAMED, ""), names, dataset.maxshape[0] is None)
-        if is_netcdf:
-            _refuse_missing_records(dataset, dimensions, source.record_counts)
+    present = set(dataset.attrs)
+    transposed = "MATLAB_class" in present
+    variable, is_netcdf = as_variable(source, location, dataset, present)
+    packing = _packing(source, dataset, present, is_netcdf)
     checked = False
 
     def fill(box: Box, out: np.ndarray) -> None:

@@ -9,6 +9,7 @@ import shlex
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from bgs_mpi.errors import InputError
 from bgs_mpi.io.memory import Allowance
@@ -98,8 +99,8 @@ class Source:
     """How many lines precede the data of a text table, if the user gave it."""
     masked: bool = False
     """Whether an entry that is marked as missing is read as NaN. Otherwise it is refused."""
-    record_counts: dict[str, int] = field(default_factory=dict)
-    """The lengths of netCDF-4's unlimited dimensions, which take a look at every variable to find."""
+    dimensions: dict[Any, Any] = field(default_factory=dict)
+    """What the HDF5 reader has found out about the file's dimensions."""
 
     def doubt(self, note: str) -> None:
         self.notes.append(Doubt(note))
