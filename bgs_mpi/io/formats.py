@@ -1,5 +1,6 @@
 """Which reader takes a file: by its first bytes where the format marks them, and otherwise by its suffix."""
 
+import re
 from collections.abc import Callable
 
 from bgs_mpi.errors import InputError
@@ -44,6 +45,8 @@ TEXT_SIGNATURES: dict[Callable[[str], object], Reader] = {
     harwell_boeing.SIGNATURE.match: harwell_boeing.open_harwell_boeing,
     octave.SIGNATURE.search: octave.open_octave,
     xdmf.SIGNATURE.match: xdmf.refuse_xdmf,
+    # OpenFOAM gives its probe files no suffix.
+    re.compile(r"# Probe \d+ \(").match: open_table,
 }
 TEXT_HEAD = 2**16
 PICKLE_SIGNATURES = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
