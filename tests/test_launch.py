@@ -134,6 +134,39 @@ def test_serial_runs_that_are_meant_go_ahead(launched, variables):
     assert bgs.qr(np.eye(2)).rank == 2
 
 
+@pytest.mark.parametrize(
+    ("variables", "ranks"),
+    [
+        ("SLURM_STEP_TASKS_PER_NODE=8,1 SLURM_NODEID=0", 8),
+        ("SLURM_STEP_TASKS_PER_NODE=8,1 SLURM_NODEID=1", 1),
+        ("SLURM_STEP_TASKS_PER_NODE=2(x3),3 SLURM_NODEID=2", 2),
+        ("SLURM_STEP_TASKS_PER_NODE=2(x3),3 SLURM_NODEID=3", 3),
+        ("SLURM_STEP_TASKS_PER_NODE=8,1 SLURM_NODEID=0 MPI_LOCALNRANKS=3", 3),
+        ("SLURM_STEP_TASKS_PER_NODE=1(x2) SLURM_NODEID=0 SLURM_STEP_NUM_TASKS=2 PMI_SIZE=12", 6),
+        ("SLURM_STEP_TASKS_PER_NODE=8,1 SLURM_NODEID=2", 5),
+        ("SLURM_STEP_TASKS_PER_NODE=", 5),
+    ],
+)
+def test_the_ranks_on_a_node_follow_the_layout_of_a_step(launched, variables, ranks):
+    launched(f"SLURM_STEP_NUM_TASKS=9 SLURM_STEP_NUM_NODES=2 {variables}")
+    assert launch.ranks_on_node() == ranks
+
+
+def test_the_command_runs_as_the_child_of_one_rank():
+    script = """
+import os, subprocess, sys
+from mpi4py import MPI
+if MPI.COMM_WORLD.rank == 1:
+    command = [sys.executable, "-m", "bgs_mpi", "info", "--json"]
+    subprocess.run(command, env={**os.environ, "BGS_MPI_ALLOW_SERIAL": "1"}, check=True)
+MPI.COMM_WORLD.Barrier()
+"""
+    job = run_python("-c", script, ranks=2, timeout=60)
+    assert job.returncode == 0, job.stderr
+    report = json.loads(job.stdout)
+    assert (report["ranks"], report["mpi"]) == (1, launch.library_version())
+
+
 def test_independent_copies_work_alone_unless_given_a_communicator():
     together = "from mpi4py import MPI; print(bgs.local_rows(4, MPI.COMM_WORLD), bgs.local_rows(4))"
     script = FACTOR + "import sys; assert 'mpi4py.MPI' not in sys.modules\n" + together

@@ -1,7 +1,9 @@
 """Loading MPI, and catching a launcher that does not match it."""
 
+import contextlib
 import functools
 import os
+import re
 from typing import Any, NamedTuple
 
 from bgs_mpi.errors import InputError, LaunchError
@@ -88,6 +90,12 @@ def mpi() -> Any:
 
 def library_version() -> str | None:
     """The name and version of the MPI library, if there is one."""
+    if _independent():
+        # This is the one question that MPI answers without being started, which would wait for the other copies.
+        with contextlib.suppress(ImportError):
+            import mpi4py
+
+            mpi4py.rc.initialize = False
     if mpi() is None:
         return None
     first_line = mpi().Get_library_version().strip("\0").splitlines()[0]
@@ -137,9 +145,19 @@ def resolved(comm: Any) -> Any:
     return comm
 
 
+def _tasks_per_node() -> list[int]:
+    """The layout of this step of Slurm, which writes 2, 2, 2, 1 as "2(x3),1"."""
+    runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
+    return [int(tasks) for tasks, nodes in runs for _ in range(int(nodes or 1))]
+
+
 def ranks_on_node() -> int:
     """How many processes share this node, as far as can be told without communicating. In doubt, all of them."""
     known = max(map(_count, ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "PALS_LOCAL_SIZE")))
     ranks = 1 if _independent() or mpi() is None else mpi().COMM_WORLD.size
     size = max(ranks, *(_count(launcher.size) for launcher in LAUNCHERS))
+    layout, node = _tasks_per_node(), _count("SLURM_NODEID")
+    # A step with fewer tasks than the job has ranks only surrounds the launcher that started them.
+    if not known and sum(layout) >= size and node < len(layout):
+        known = layout[node]
     return known or -(-size // max(1, _count("SLURM_STEP_NUM_NODES")))
