@@ -2,6 +2,8 @@
 
 import errno
 import os
+import stat
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -9,7 +11,7 @@ from launching import ROOT
 
 import bgs_mpi as bgs
 from bgs_mpi.comm import Communicator
-from bgs_mpi.io import Outputs, memory
+from bgs_mpi.io import Outputs, file_systems, memory
 
 pytestmark = pytest.mark.mpi
 
@@ -26,8 +28,16 @@ def assert_untouched(comm, folder):
     assert os.listdir(folder) == ["old.npy"] and (folder / "old.npy").read_text() == "earlier"
 
 
+@pytest.fixture(params=["one node", "two nodes", "a node each"])
+def node(request, comm, monkeypatch):
+    """This rank's pretended node. tests/hosts has real ones, and real NFS clients."""
+    node = {"one node": 0, "two nodes": comm.rank % 2, "a node each": comm.rank}[request.param]
+    monkeypatch.setattr(file_systems, "_boot_id", lambda: f"node {node}")
+    return node
+
+
 @pytest.mark.parametrize("whole", [np.arange(33.0).reshape(11, 3), np.arange(11, dtype=np.complex64)])
-def test_ranks_write_their_own_rows(comm, folder, monkeypatch, whole):
+def test_ranks_write_their_own_rows(comm, folder, monkeypatch, node, whole):
     monkeypatch.setattr(memory, "CHUNK_BYTES", 48)
     bounds = [*(0, 0, 7, 8)[: comm.size], 11]
     with Outputs([folder / "old.npy", None, folder / "R.npy"], Communicator(comm)) as outputs:
@@ -49,6 +59,112 @@ def test_a_full_disk_on_one_rank_keeps_all_earlier_results(comm, folder, monkeyp
             monkeypatch.setattr(os, "fsync", full)
         outputs.write_rows(paths[1], np.eye(2))
     assert_untouched(comm, folder)
+
+
+@pytest.mark.parametrize("kind", ["nfs4", "lustre"])
+def test_only_ranks_that_share_a_cache_open_the_file(comm, folder, monkeypatch, node, kind):
+    device, opened, path_open = folder.stat().st_dev, [], type(folder).open
+    number = f"{os.major(device)}:{os.minor(device)}"
+    mounts = f"1 0 999:9 / / rw - gpfs x rw\n2 1 {number} / /a\\040b rw shared:1 - {kind} y rw\n"
+    (table := folder / f"mounts-{comm.rank}").write_text(mounts)
+    monkeypatch.setattr(file_systems, "MOUNTS", table)
+    monkeypatch.setattr(type(folder), "open", lambda path, *a, **k: opened.append(path) or path_open(path, *a, **k))
+    bgs.write(folder / "X.npy", [comm.rank])
+    assert any(".partial" in path.name for path in opened) == (node == 0 or kind == "lustre")
+    assert np.load(folder / "X.npy").tolist() == list(range(comm.size))
+
+
+def test_two_mounts_on_one_node_do_not_share_a_cache():
+    assert file_systems.cache_of(os.makedev(0, 900)) != file_systems.cache_of(os.makedev(0, 901))
+
+
+@pytest.mark.parametrize(("name", "rows"), [("X.npy", 200_000), ("X.csv", 20_000)])
+@pytest.mark.ranks(3)
+def test_no_rank_holds_more_than_a_few_pieces(comm, folder, monkeypatch, name, rows):
+    monkeypatch.setattr(memory, "CHUNK_BYTES", rows // 4)
+    monkeypatch.setattr(file_systems, "_boot_id", lambda: str(comm.rank))
+    local = np.full((rows, 2), comm.rank, float, order="F")
+    bgs.write(folder / name, local[:1])
+    tracemalloc.start()
+    bgs.write(folder / name, local)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < local.nbytes
+
+
+@pytest.mark.parametrize(("culprit", "taken"), [*(("writer", taken) for taken in (0, 1, 3, 99)), ("sender", 99)])
+def test_a_failure_at_any_piece_leaves_no_rank_waiting(comm, folder, culprit, taken):
+    def pieces():
+        yield from range(2)
+        if culprit == "sender" and comm.rank == comm.size - 1:
+            raise MemoryError
+
+    def writer(temporary, arriving):
+        temporary.write_text(str(list(zip(range(taken), arriving, strict=False))))
+        if culprit == "writer":
+            raise MemoryError
+
+    path = folder / "old.npy"
+    with pytest.raises(bgs.InputError, match="out of memory"), Outputs([path], Communicator(comm)) as outputs:
+        outputs.write_gathered(path, pieces(), writer)
+    assert_untouched(comm, folder)
+    # No message of the failed attempt is taken for one of the next.
+    with Outputs([path], Communicator(comm)) as outputs:
+        outputs.write_gathered(path, [comm.rank] * 2, lambda temporary, ranks: temporary.write_text(str(list(ranks))))
+    assert path.read_text() == str(sorted([*range(comm.size)] * 2))
+
+
+@pytest.mark.parametrize("answer", [None, errno.EINVAL, errno.EIO])
+def test_the_file_is_synced_before_the_rename_and_the_folder_after(comm, folder, monkeypatch, answer):
+    path, synced = folder / "old.npy", []
+
+    def fsync(descriptor):
+        is_folder = stat.S_ISDIR(os.fstat(descriptor).st_mode)
+        synced.append((is_folder, path.read_bytes() != b"earlier"))
+        if is_folder and answer:
+            raise OSError(answer, os.strerror(answer))
+
+    monkeypatch.setattr(os, "fsync", fsync)
+    if answer == errno.EIO:
+        with pytest.raises(bgs.InputError, match="cannot be synced"):
+            bgs.write(path, [1.0])
+    else:
+        bgs.write(path, [1.0])
+    assert synced == [(False, False), (True, True)][: 1 + (comm.rank == 0)]
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root is sure to have a second group")
+def test_a_replaced_file_keeps_its_group(folder):
+    os.chown(folder / "old.npy", -1, 4321)
+    bgs.write(folder / "old.npy", [1.0])
+    assert (folder / "old.npy").stat().st_gid == 4321
+
+
+def test_a_save_that_lands_during_a_load(comm, folder, monkeypatch):
+    """One lands after rank 0 alone has opened the file, and one between the index and the rows."""
+    from mpi4py import MPI
+
+    path, versions = folder / "state", [np.eye(8, columns) for columns in (1, 2, 3)]
+
+    def save(version):
+        if comm.rank == 0:
+            basis = bgs.Basis(8, comm=MPI.COMM_SELF)
+            basis.append(versions[version])
+            basis.save(path)
+
+    def open_late(name, *arguments, **keywords):
+        if name != path or not later:
+            return path_open(name, *arguments, **keywords)
+        file = path_open(name, *arguments, **keywords) if comm.rank == 0 else None
+        save(later.pop())
+        comm.Barrier()
+        return file or path_open(name, *arguments, **keywords)
+
+    save(0)
+    later, path_open = [1], type(path).open
+    monkeypatch.setattr(type(path), "open", open_late)
+    loaded = bgs.Basis.load(path, product=lambda block: save(2) or comm.Barrier() or block)
+    assert np.array_equal(loaded.Q, versions[comm.size > 1][bgs.local_rows(8)])
 
 
 def test_a_result_larger_than_the_disk_is_refused(comm, folder):

@@ -51,6 +51,10 @@ def refresh(path: Path) -> None:
         for folder in reversed(path.absolute().parents):
             with contextlib.suppress(OSError):
                 os.close(os.open(folder, os.O_RDONLY | os.O_DIRECTORY))
+        # Two mounts of NFS 4 on one node trust their names even then, but not once they have begun a listing.
+        if _kind_of(path.parent.stat().st_dev) == "nfs4":
+            with os.scandir(path.parent) as listing:
+                next(listing, None)
 
 
 def sync_folder(folder: Path) -> None:

@@ -137,27 +137,25 @@ class Outputs:
         return temporaries
 
     def _require_shared(self, path: Path) -> None:
+        trial = self.temporaries[path]
         try:
-            _unfinished.add(self.temporaries[path])
+            _unfinished.add(trial)
             on_rank_zero(self.comm, lambda: self._create(path))
-            on_every_rank(self.comm, lambda: self._cache_of(path))
+            on_every_rank(self.comm, lambda: self._reach(path, lambda file: file.open("rb").close()))
         finally:
-            _discard([self.temporaries[path]])
+            _discard([trial])
         # Other nodes may remember the trial file, or its absence, so the real one gets another name.
-        self.temporaries[path] = self.comm.broadcast(_temporary_name(path, self.temporaries[path].parent))
+        self.temporaries[path] = self.comm.broadcast(_temporary_name(path, trial.parent))
 
-    def _cache_of(self, path: Path) -> str:
-        """Through which cache this rank sees the temporary file."""
-        temporary = self.temporaries[path]
+    def _reach(self, path: Path, look: Callable[[Path], T]) -> T:
+        """look(temporary), on a rank that has not made that file."""
         with _writing(path):
-            if not temporary.exists():
-                file_systems.refresh(temporary)
-            try:
-                with temporary.open("rb") as file:
-                    return file_systems.cache_of(os.fstat(file.fileno()).st_dev)
-            except FileNotFoundError:
-                advice = "Every rank reads its own rows back, so choose a file system that all nodes share"
-                raise InputError(f"cannot write {path}: not every rank sees its folder. {advice}") from None
+            for _ in range(2):
+                with contextlib.suppress(FileNotFoundError):
+                    return look(self.temporaries[path])
+                file_systems.refresh(self.temporaries[path])
+        advice = "Every rank reads its own rows back, so choose a file system that all nodes share"
+        raise InputError(f"cannot write {path}: not every rank sees its folder. {advice}")
 
     def _create(self, path: Path) -> Path:
         """Make the empty temporary file, on the calling rank. It is private if it is to replace a file."""
@@ -255,8 +253,11 @@ class Outputs:
                     file.flush()
                     os.fsync(file.fileno())
 
+        def cache() -> str:
+            return file_systems.cache_of(self._reach(path, os.stat).st_dev)
+
         start = on_rank_zero(comm, write_head)
-        caches = comm.allgather(on_every_rank(comm, lambda: self._cache_of(path))) if comm.size > 1 else [""]
+        caches = comm.allgather(on_every_rank(comm, cache)) if comm.size > 1 else [""]
         sends = caches[comm.rank] != caches[0]
         if len(set(caches)) > 1:
             on_every_rank(comm, lambda: funnel(comm, pieces if sends else (), put))
