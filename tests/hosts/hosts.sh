@@ -33,10 +33,13 @@ fi
 
 export BGS_MPI_HOSTS=$2 BGS_MPI_HOSTS_SHARED=/run/hosts/shared TMPDIR=/run/hosts/local
 shift 2
+# MPICH's transports would notice that the hosts have one kernel, and go round the network.
+export UCX_TLS=tcp,self UCX_NET_DEVICES=eth0 FI_PROVIDER=tcp FI_TCP_IFACE=eth0
 # A job that this script runs within must not be taken for ours.
 unset "${!SLURM_@}" "${!SBATCH_@}" "${!SRUN_@}" "${!PBS_@}"
 mount -t tmpfs -o mode=755 tmpfs /run
 mkdir -p "$BGS_MPI_HOSTS_SHARED" "$TMPDIR"
+mount -t tmpfs -o mode=755 tmpfs "$BGS_MPI_HOSTS_SHARED"
 echo "127.0.0.1 localhost" >/run/hosts/names
 mount --bind /run/hosts/names /etc/hosts
 ip link add name switch up type bridge

@@ -67,7 +67,6 @@ for index in "${!counts[@]}"; do
 done
 
 if [[ $("$mpiexec" --version) == *HYDRA* ]]; then
-    export UCX_TLS=tcp,self UCX_NET_DEVICES=eth0 FI_PROVIDER=tcp FI_TCP_IFACE=eth0
     exec "$mpiexec" -launcher rsh -launcher-exec "$here/on.sh" -hosts "$slots" "${programs[@]:1}"
 fi
 # The mpi4py wheel would otherwise prefer an MPICH that is installed beside it.
