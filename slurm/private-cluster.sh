@@ -1,69 +1,56 @@
 #!/bin/bash
 # usage: slurm/private-cluster.sh COMMAND [ARGUMENT ...]
-# Runs the command beside a private one-node Slurm with two cores, which claim THREADS_PER_CORE threads each.
+# Runs the command beside a private Slurm of two nodes, each with two cores that claim THREADS_PER_CORE threads.
+# MPI_DEFAULT is what srun takes without --mpi.
 #
-# Everything runs in namespaces of its own. Their network has only loopback, which matters because srun listens on
-# every address whatever slurm.conf says; and when the command ends, the kernel ends every process left in them.
+# The nodes are test hosts, whose network has no way out. That matters because srun listens on every address, whatever
+# slurm.conf says. When the command ends, the kernel ends every process left on them.
 set -euo pipefail
 PATH=$PATH:/usr/sbin:/sbin
+hosts=$(dirname "$(realpath "${BASH_SOURCE[0]}")")/../tests/hosts
 
 if [[ ${1:-} != --inside ]]; then
-    for program in munged mungekey slurmctld slurmd sbatch unshare ip; do
+    for program in munged mungekey slurmctld slurmd sbatch; do
         if ! command -v "$program" >/dev/null; then
             echo "$program is missing. On Debian: apt-get install slurmctld slurmd slurm-client munge iproute2" >&2
             exit 2
         fi
     done
-    state=$(mktemp -d /tmp/bgs-slurm.XXXXXX)
-    trap 'rm -rf "$state"' EXIT
-    user=()
-    if ((EUID != 0)); then user=(--map-current-user --keep-caps); fi
-    unshare "${user[@]}" --net --uts --ipc --pid --mount-proc --kill-child "$0" --inside "$state" "$@" &
-    # The first process of a namespace ignores signals that it has no handler for.
-    trap 'kill -KILL $!; exit 130' INT TERM
-    wait $!
-    exit
+    exec "$hosts/hosts.sh" 2 "$0" --inside "$@"
 fi
 
-state=$2
-shift 2
-ip link set lo up
-# Slurm looks names up with AI_ADDRCONFIG, for which glibc wants an IPv4 address other than 127.0.0.1.
-ip address add 127.0.0.2/8 dev lo
-hostname localhost
-# MPICH names its shared memory after the job, and every such Slurm numbers its jobs from 1. What an aborted job of an
-# earlier one left there would make MPI_Init fail.
-mount -t tmpfs tmpfs /dev/shm
-# A job that this script runs within must not be taken for ours.
-unset "${!SLURM_@}" "${!SBATCH_@}" "${!SRUN_@}"
+shift
+state=$BGS_MPI_HOSTS_SHARED/slurm
 export SLURM_CONF=$state/slurm.conf
 
-chmod 755 "$state"
-mkdir "$state/controller" "$state/node"
+mkdir -p "$state"/{controller,host1,host2}
 cat >"$SLURM_CONF" <<CONF
 ClusterName=private
-SlurmctldHost=localhost(127.0.0.1)
-CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
+SlurmctldHost=host1
 SlurmUser=$(id -un)
 SlurmdUser=$(id -un)
 AuthInfo=socket=$state/munge.socket
 StateSaveLocation=$state/controller
-SlurmdSpoolDir=$state/node
+SlurmdSpoolDir=$state/%n
 SlurmctldPidFile=$state/slurmctld.pid
-SlurmdPidFile=$state/slurmd.pid
+SlurmdPidFile=$state/%n.pid
 MailProg=/bin/true
+MessageTimeout=30
+MpiDefault=${MPI_DEFAULT:-none}
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/affinity
 SelectType=select/cons_tres
 SelectTypeParameters=CR_Core
 SchedulerParameters=batch_sched_delay=0,sched_interval=1
 SlurmdParameters=config_overrides
-NodeName=localhost NodeAddr=127.0.0.1 Sockets=1 CoresPerSocket=2 ThreadsPerCore=${THREADS_PER_CORE:-1}
-PartitionName=private Nodes=localhost Default=YES
+NodeName=host[1-2] Sockets=1 CoresPerSocket=2 ThreadsPerCore=${THREADS_PER_CORE:-1}
+PartitionName=private Nodes=ALL Default=YES
 CONF
+# Left to choose, slurmd would look for the machine's control groups. This plug-in is loaded, and never used.
+echo "CgroupPlugin=cgroup/v1" >"$state/cgroup.conf"
 
 wait_until() {
-    local deadline=$((SECONDS + 20))
+    local deadline=$((SECONDS + 60))
     until "$@"; do
         if ((SECONDS > deadline)); then
             echo "the private Slurm did not start:" >&2
@@ -74,7 +61,7 @@ wait_until() {
     done
 }
 
-node_is_idle() {
+nodes_are_idle() {
     [[ $(sinfo --noheader --format=%T 2>/dev/null) == idle ]]
 }
 
@@ -83,7 +70,9 @@ munged --foreground --socket="$state/munge.socket" --key-file="$state/munge.key"
     --pid-file="$state/munged.pid" --seed-file="$state/munged.seed" &>"$state/munged.log" &
 wait_until test -S "$state/munge.socket"
 slurmctld -D &>"$state/slurmctld.log" &
-slurmd -D -N localhost &>"$state/slurmd.log" &
-wait_until node_is_idle
+for host in host1 host2; do
+    "$hosts/on.sh" "$host" exec slurmd -D &>"$state/$host.log" &
+done
+wait_until nodes_are_idle
 
 "$@"
