@@ -43,7 +43,7 @@ def collectives():
             getattr(comm, "I" + name.lower())(*buffers).Wait()
     with charged():
         MPI.COMM_SELF.Allreduce(one, another)
-    if MPI.Get_version() >= (4, 0):
+    if MPI.Get_version() >= (4, 0) and hasattr(comm, "Allreduce_init"):
         with charged(collectives=2):
             request = comm.Allreduce_init(one, another)
             for _ in range(2):

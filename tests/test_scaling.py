@@ -210,7 +210,7 @@ def test_the_report_and_the_manual_page(tmp_path, monkeypatch):
     # (0.9 ms + 30 µs − 45 · 2 µs) / 45, and (2.092 ms − 1.1 · 1.162 ms) / 1.6.
     assert "| 1,000 × 64, 4, 1e+06 | 2 | 1.67 | 19 | 19 | 1.80 | 510* | 510 |" in summary
     assert "| float32, float64 | 1,000 × 64, 4, 1e+06 | 2 | 2.09 | 1.80 | 1.67 | 510 |" in summary
-    assert "gave 2 µs and 1 GB/s" in summary and "assumes 5 µs and 1 GB/s" in summary
+    assert "gave 2.0 µs and 1 GB/s" in summary and "assumes 5.0 µs and 1 GB/s" in summary
     assert "| strong | 400,000 × 64, 4, 1e+06 | bcgsi+ls-mp | 2 |" in summary.partition("Breakdowns")[2]
     with (tmp_path / "merged.csv").open() as file:
         assert [row["status"] for row in csv.DictReader(file)].count("ok") == len(runs) - 1

@@ -7,7 +7,7 @@ from launching import ROOT
 
 sys.path.append(str(ROOT / "benchmarks"))
 
-from speed import chart, publishing, results
+from speed import chart, launching, partner, publishing, results
 from speed.results import Record
 
 HEADER = ["case", "ratio"]
@@ -48,6 +48,15 @@ def test_publishing_rewrites_the_marked_tables_that_it_has(tmp_path, capsys):
     publishing.publish(tmp_path / "speed.json", tmp_path)
     assert (tmp_path / "README.md").read_text() == page.format("\n| case | ratio |\n| --- | --- |\n| a | 1 |\n\n")
     assert "no table 'other'" in capsys.readouterr().out
+
+
+def test_a_job_gets_its_partners_answers_and_is_ended_if_the_partner_fails(tmp_path):
+    partner.make_pipes(tmp_path, ranks=1)
+    start = f"import sys, pathlib; sys.path.append({str(ROOT / 'benchmarks')!r}); from speed import partner; "
+    start += f"pipes = pathlib.Path({str(tmp_path)!r}); "
+    job = [sys.executable, "-c", start + "call = partner.remote(pipes, 0); assert (call(2, 3), call(3, 2)) == (8, 9)"]
+    assert launching.run_together([job, [sys.executable, "-c", start + "partner.serve(pipes, 0, pow)"]])
+    assert not launching.run_together([job, [sys.executable, "-c", "raise SystemExit(1)"]])
 
 
 def test_the_chart_has_a_line_for_each_latency_and_for_the_hosts():

@@ -40,7 +40,7 @@ class Network:
 
     def __str__(self) -> str:
         bandwidth = 1 / self.seconds_per_byte if self.seconds_per_byte else math.inf
-        return f"{self.latency * 1e6:.2g} µs and {bandwidth / 1e9:.3g} GB/s for each level of the reduction tree"
+        return f"{self.latency * 1e6:,.1f} µs and {bandwidth / 1e9:.3g} GB/s for each level of the reduction tree"
 
 
 @dataclass(frozen=True)
