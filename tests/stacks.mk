@@ -28,7 +28,7 @@ $(CONDA)/installed: $(CONDA)/created build/kernels-site
 	touch $@
 
 # $(call test-stack,environment,launcher,variables,ranks): the tests marked mpi. test-programs runs the others.
-STACK_PYTEST := bin/pytest -q -p no:cacheprovider
+STACK_PYTEST := bin/pytest -q -p no:cacheprovider --color=no --tb=short
 test-stack = $(foreach ranks,$4,$3 $(call on-ranks,$2,$(ranks),$1/$(STACK_PYTEST) $(or $(TESTS),tests/petsc)) &&) true
 test-programs = $3 MPIEXEC='$2' $1/$(STACK_PYTEST) -m 'not mpi' tests/petsc tests/test_docstrings.py tests/test_pymor.py
 

@@ -49,6 +49,7 @@ class Workspace:
 
     def destroy(self) -> None:
         self._vectors.destroy()
+        del self.solver  # It refers back to this object, so the basis would wait for Python's garbage collector.
 
     def solve(self, ksp: Any, b: Any, x: Any, transposed: bool) -> None:
         self._faults.first = None

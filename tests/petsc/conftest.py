@@ -1,5 +1,6 @@
 import problems
 import pytest
+from petsc4py import PETSc
 
 
 @pytest.fixture
@@ -10,3 +11,11 @@ def A():
 @pytest.fixture
 def b(A):
     return problems.random_vector(A)
+
+
+@pytest.fixture(autouse=True)
+def own_options():
+    """PETSc 3.18 has room for only 512."""
+    yield
+    for name in PETSc.Options().getAll():
+        del PETSc.Options()[name]

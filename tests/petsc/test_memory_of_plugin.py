@@ -1,6 +1,5 @@
 """What the plug-in keeps between solves, and what it gives back."""
 
-import gc
 import resource
 import tracemalloc
 import weakref
@@ -57,7 +56,7 @@ def destroyed(ksp, A):
     ("change", "solves"), [(shifted, 1000), (replaced, 100), (configured_again, 100), (reset, 100), (destroyed, 100)]
 )
 def test_memory_is_flat(comm, change, solves):
-    """Nothing here asks petsc4py to collect its garbage, since programs do not."""
+    """Nothing here asks Python or petsc4py to collect garbage, since programs do not."""
     A = PETSc.Mat().createAIJ([(ROWS, None)] * 2, nnz=1)
     b = random_vector(A)
     A.setDiagonal(3 + 0.1 * b)
@@ -66,7 +65,6 @@ def test_memory_is_flat(comm, change, solves):
         for _ in range(count):
             ksp = change(ksp, A)
             ksp.solve(b, x)
-        gc.collect()
         used.append(resident_bytes())
     assert ksp.reason > 0 and used[1] - used[0] < 20 * b.array_r.nbytes
 

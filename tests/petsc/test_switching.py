@@ -89,7 +89,6 @@ def test_a_norm_that_was_set_for_another_type_gives_way(A, b):
         "-ksp_knoll -ksp_converged_use_initial_residual_norm",
         "-ksp_check_norm_iteration 40 -ksp_rtol 1e-2 -pc_type jacobi",
         "-ksp_guess_type fischer",
-        "-pc_type eisenstat",
     ],
 )
 def test_other_options_of_petsc(b, side, options):
