@@ -74,11 +74,12 @@ def test_only_ranks_that_share_a_cache_open_the_file(comm, folder, monkeypatch, 
     assert np.load(folder / "X.npy").tolist() == list(range(comm.size))
 
 
-def test_two_mounts_on_one_node_do_not_share_a_cache():
-    assert file_systems.cache_of(os.makedev(0, 900)) != file_systems.cache_of(os.makedev(0, 901))
+def test_two_mounts_on_one_node_do_not_share_a_cache(comm):
+    sharing = file_systems.shares_cache_with_rank_zero(os.makedev(0, 900 + comm.rank % 2), Communicator(comm))
+    assert sharing == [True, False, True, False][: comm.size]
 
 
-@pytest.mark.parametrize(("name", "rows"), [("X.npy", 200_000), ("X.csv", 20_000)])
+@pytest.mark.parametrize(("name", "rows"), [("X.npy", 200_000), ("X.csv", 8_000)])
 @pytest.mark.ranks(3)
 def test_no_rank_holds_more_than_a_few_pieces(comm, folder, monkeypatch, name, rows):
     monkeypatch.setattr(memory, "CHUNK_BYTES", rows // 4)

@@ -8,18 +8,23 @@ import socket
 import uuid
 from pathlib import Path
 
+from bgs_mpi.comm import Communicator
+
 MOUNTS, BOOT_ID = Path("/proc/self/mountinfo"), Path("/proc/sys/kernel/random/boot_id")
 COHERENT = ("lustre", "gpfs")
 """These lock a range of a file before a node caches it, so their nodes behave as if they had one cache."""
 
 
-def cache_of(device: int) -> str:
-    """A name that two ranks have in common only if their writes to one file on that device cannot undo each other.
+def shares_cache_with_rank_zero(device: int, comm: Communicator) -> list[bool]:
+    """For each rank, whether its writes to a file and rank 0's cannot undo each other. Collective.
 
-    The device tells apart two mounts of one NFS export on one node, which can have a cache each.
+    `device` holds the file. It tells apart two mounts of one NFS export on one node, which can have a cache each.
     """
-    kind = _kind_of(device)
-    return kind if kind in COHERENT else f"{socket.gethostname()} {_boot_id()} {device}"
+    caches = comm.allgather((socket.gethostname(), _boot_id(), device))
+    if len(set(caches)) == 1:
+        return [True] * comm.size
+    coherent = comm.allgather(_kind_of(device) in COHERENT)
+    return [cache == caches[0] or (coherent[0] and own) for cache, own in zip(caches, coherent, strict=True)]
 
 
 def _kind_of(device: int) -> str:

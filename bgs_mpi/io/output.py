@@ -9,6 +9,7 @@ import io
 import os
 import secrets
 import shutil
+import stat
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
@@ -78,9 +79,13 @@ def _temporary_name(path: Path, folder: Path) -> Path:
 
 
 def _inherit_permissions(temporary: Path, earlier: Path) -> None:
+    try:
+        status = earlier.stat()
+    except FileNotFoundError:
+        return
     with contextlib.suppress(OSError):  # only a member may give a file to a group
-        os.chown(temporary, -1, earlier.stat().st_gid)
-    shutil.copymode(earlier, temporary)
+        os.chown(temporary, -1, status.st_gid)
+    temporary.chmod(stat.S_IMODE(status.st_mode))
 
 
 def row_pieces(local: np.ndarray, first_row: int) -> Iterator[Piece]:
@@ -107,6 +112,7 @@ class Outputs:
         wanted = [path for path in paths if path is not None]
         self.temporaries = on_rank_zero(comm, lambda: self._plan(wanted, list(inputs)))
         self.written: list[Path] = []
+        self._in_own_cache: set[Path] = set()
         for path in by_rows:
             if path is not None and comm.size > 1:
                 self._require_shared(path)
@@ -172,25 +178,25 @@ class Outputs:
             if failure is None:
                 on_every_rank(self.comm, _wait_if_job_is_ending)
                 results = on_rank_zero(self.comm, self._rename)
-                for result in results if self.comm.rank > 0 else ():
-                    file_systems.refresh(result)
+                for path, result in results.items():
+                    if self.comm.rank > 0 and path not in self._in_own_cache:
+                        file_systems.refresh(result)
         finally:
             _discard(self.temporaries.values())
 
-    def _rename(self) -> list[Path]:
+    def _rename(self) -> dict[Path, Path]:
         results = {path: path.resolve() for path in self.written}
         with _renaming:
             for path, result in results.items():
                 with _writing(path):
-                    if result.exists():
-                        _inherit_permissions(self.temporaries[path], result)
+                    _inherit_permissions(self.temporaries[path], result)
                     self.temporaries[path].replace(result)
         for folder in {result.parent for result in results.values()}:
             try:
                 file_systems.sync_folder(folder)
             except OSError as error:
                 raise InputError(f"the results are in {folder}, but it cannot be synced: {error.strerror}") from None
-        return list(results.values())
+        return results
 
     def require_space(self, path: Path, nbytes: int) -> None:
         """Refuse now a result that the disk has no room for."""
@@ -253,13 +259,13 @@ class Outputs:
                     file.flush()
                     os.fsync(file.fileno())
 
-        def cache() -> str:
-            return file_systems.cache_of(self._reach(path, os.stat).st_dev)
-
         start = on_rank_zero(comm, write_head)
-        caches = comm.allgather(on_every_rank(comm, cache)) if comm.size > 1 else [""]
-        sends = caches[comm.rank] != caches[0]
-        if len(set(caches)) > 1:
+        device = on_every_rank(comm, lambda: self._reach(path, os.stat).st_dev)
+        sharing = file_systems.shares_cache_with_rank_zero(device, comm)
+        sends = not sharing[comm.rank]
+        if not sends:
+            self._in_own_cache.add(path)
+        if not all(sharing):
             on_every_rank(comm, lambda: funnel(comm, pieces if sends else (), put))
         on_every_rank(comm, lambda: None if sends else put(pieces, sync=True))
         self.written.append(path)

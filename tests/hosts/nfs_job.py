@@ -1,6 +1,6 @@
 """Results and checkpoints through separate NFS clients. It uses only public calls, so any release can be put to it.
 
-usage: tests/hosts/nfs-launch.sh python tests/hosts/nfs_job.py [TRIALS]
+usage: tests/hosts/nfs-launch.sh python tests/hosts/nfs_job.py [TRIALS [VERSION]]
 """
 
 import collections
@@ -121,9 +121,9 @@ def outcome(check, folder, trial):
     return min(world.allgather(own))
 
 
-def run(trials):
+def run(trials, versions):
     sound = True
-    for version in VERSIONS:
+    for version in versions:
         folder = HOME / version / f"v{version}"
         folder.mkdir(exist_ok=True)
         assert len(set(world.allgather(folder.stat().st_dev))) == CLIENTS, "the clients share a cache"
@@ -145,4 +145,4 @@ def abort(*failure):
 
 
 sys.excepthook = abort
-sys.exit(0 if run(int(sys.argv[1]) if sys.argv[1:] else 100) else 1)
+sys.exit(0 if run(int(sys.argv[1]) if sys.argv[1:] else 100, sys.argv[2:] or VERSIONS) else 1)

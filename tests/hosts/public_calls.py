@@ -14,6 +14,7 @@ import sys
 import tracemalloc
 from pathlib import Path
 
+import netCDF4
 import numpy as np
 import scipy.linalg
 import scipy.sparse
@@ -161,6 +162,22 @@ def check_modes():
     close(pod.result().s, scipy.linalg.svdvals(np.sqrt(WEIGHTS)[:, None] * X), 1e-8)
 
 
+def check_projection():
+    close(bgs.project(X[MINE, :5], X[MINE], product=WEIGHTS[MINE]), X[:, :5].T * WEIGHTS @ X)
+
+
+def check_checkpoints_with_ids():
+    """Nearly every row moves to another host."""
+    ids, dealt = 7 * np.arange(M), np.arange(M)[::-1][world.rank :: world.size]
+    basis, pod = bgs.Basis(ROWS), bgs.POD(ROWS)
+    basis.append(X[MINE])
+    basis.save("basis.checkpoint", ids=ids[MINE])
+    assert np.array_equal(bgs.Basis.load("basis.checkpoint", ids=ids[dealt]).Q, whole(basis.Q)[dealt])
+    pod.add(X[MINE])
+    pod.save("pod.checkpoint", ids=ids[MINE])
+    close(bgs.POD.load("pod.checkpoint", ids=ids[dealt]).result().U, whole(pod.result().U)[dealt])
+
+
 def check_solvers():
     fit = bgs.lstsq(X[MINE], WEIGHTS[MINE])
     assert isinstance(fit, bgs.LstsqResult)
@@ -202,6 +219,9 @@ def check_commands():
     close(np.load("Q.npy") @ np.load("R.npy"), X)
     command("svd", "X.npy", "--u", "U.npy", "--s", "s.npy", "--vh", "Vh.npy")
     close(np.load("U.npy") * np.load("s.npy") @ np.load("Vh.npy"), X)
+    command("svd", "X.npy", "--u", "modes.nc")
+    with netCDF4.Dataset("modes.nc") as file:
+        close(np.asarray(file["coefficients"]) @ np.asarray(file["modes"]), X.T)
     command("lstsq", "X.npy", "b.npy", "--x", "fit.npy")
     close(np.load("fit.npy"), scipy.linalg.lstsq(X, WEIGHTS)[0])
     command("solve", "A.npy", "b.npy", "--x", "x.npy")
