@@ -92,15 +92,17 @@ def _find_layout(source: Source) -> Layout:
     return Layout(source, earliest or [*head], skipped.comments)
 
 
-def _decimal_mark(source: Source, layout: Layout) -> str:
-    """The whole file is searched only if the first rows leave it open, and a number could be read in two ways."""
+def _decimal_mark(source: Source, layout: Layout, text: str) -> str | None:
+    """None while `text` has no mark. The whole file is searched if the first rows leave it open, and it matters."""
     separator, above = layout.spelling.separator, layout.rows[0].number - 1
     two_ways = re.compile({",": r'"[-+\d.]+,\d', ";": "[.,]"}.get(separator or "", ","))
+    if "." not in text and not two_ways.search(text):
+        return None
 
     def numbers(rows: Iterable[Line]) -> str:
         return "\n".join(cells[k] for cells in map(layout.cells, rows) for k in layout.columns)
 
-    in_doubt = (two_ways.search(text) for _, text in _batches(source, above))
+    in_doubt = (two_ways.search(run) for _, run in _batches(source, above))
     if spelling.SURELY_DECIMAL["."].search(numbers(layout.rows)) or not any(in_doubt):
         return "."
     return spelling.find_decimal_mark((numbers(_lines([run], Skipped())) for run in _batches(source, above)), separator)
@@ -111,8 +113,7 @@ class Rows:
 
     def __init__(self, source: Source, layout: Layout) -> None:
         self.source, self.layout, self.skipped, self._grouped = source, layout, Skipped(), False
-        mark = _decimal_mark(source, layout) if source.decimal is None else MARKS[source.decimal]
-        self.spelling = layout.spelling._replace(decimal=mark)
+        self.spelling, self._mark = layout.spelling, MARKS.get(source.decimal or "")
         self._ignores_cells = set(layout.columns) != set(layout.filled)
         self.tail = collections.deque[Line](maxlen=TAIL_LINES)
         self.unclosed: Line | None = None
@@ -215,6 +216,8 @@ class Rows:
 
     def parse(self, text: str, first: int) -> np.ndarray:
         lines = text.removesuffix("\n").split("\n")
+        self._mark = self._mark or _decimal_mark(self.source, self.layout, text)
+        self.spelling = self.spelling._replace(decimal=self._mark or ".")
         whole = not (self.unclosed or self.spelling.leaves_a_quote_open(lines[-1]))
         if whole and (table := self._plain(lines)) is not None:
             self.tail += map(Line, range(first, first + len(lines))[-TAIL_LINES:], lines[-TAIL_LINES:])
