@@ -81,7 +81,7 @@ def _loss_of_orthogonality(Q: ArrayLike, comm: Any, product: Any) -> float:
             weigh_by_probing(B, panel, V, largest, agreement, "Q")
             agreement.votes = scaling.ORDINARY
             agreement.ride()
-        return _hermitian_norm(kernels.working.less_identity(panel.inner(range(n), range(n))))
+        return _hermitian_norm(kernels.working.less_identity(panel.gram(range(n))))
 
 
 def relative_residual(X: ArrayLike, Q: ArrayLike, R: ArrayLike, comm: Any = None) -> float:

@@ -141,8 +141,11 @@ def _svd(
         H, s, Vh = spectrum.small_svd(R)
         tails = spectrum.tails(s)
         norm = float(tails[0]) or 1.0
-        floor = min(_rounding_error(panel, R) / norm, 1.0)
-        count = spectrum.fewest_modes(tails / norm, (rtol - floor if floor < rtol else rtol) or -1, modes)
+        if panel.cancels and panel.width:
+            panel.gram(range(panel.width))
+        rounding = panel.rounding_errors(R, H) + panel.lost
+        errors = np.minimum((tails + rounding) / norm, 1)
+        count = spectrum.fewest_modes(errors, max(rtol, errors.min() * (1 + 1 / 16)) if rtol else -1, modes)
         phases = spectrum.phases(H[:, :count], R @ spectrum.sign_weights(0, n))
         values = spectrum.restored_values(s[:count], exponent, dtype)
         Vh = Vh[:count] * phases.conj()[:, None]
@@ -152,21 +155,14 @@ def _svd(
             U = V[:, :count] if overwrite or 2 * count > n else allocate_together(len(V), count, dtype, agreement.comm)
             combine_lone_block(panel, polished(H[:, :count]) * phases, U)
             if B and B.weights and len(weightless_rows):
-                slack = (weightless.ROUNDING * panel.eps + floor) * norm / math.sqrt(B.totals.typical_weight)
+                slack = (weightless.ROUNDING * panel.eps * norm + rounding[0]) / math.sqrt(B.totals.typical_weight)
                 weightless.follow(U, B.weights.weightless, [weightless_rows], Vh.conj().T, s[:count], exponent, slack)
-    return SVDResult(U, values, Vh.astype(dtype), min(float(tails[count]) / norm + floor, 1.0), agreement.comm.stats)
+    return SVDResult(U, values, Vh.astype(dtype), float(errors[count]), agreement.comm.stats)
 
 
 def _weightless_rows(X: np.ndarray, B: InnerProduct | None, wanted: bool) -> np.ndarray:
     """A copy of those that are known."""
     return X[B.weights.weightless] if wanted and B and B.weights else X[:0]
-
-
-def _rounding_error(V: Panel, R: np.ndarray) -> float:
-    """What cancellation in the product adds to the error. If there was any, that takes a synchronization."""
-    if V.cancels and V.width:
-        V.inner(range(V.width), range(V.width))
-    return V.rounding_error(R) + V.lost
 
 
 def _factor(
@@ -176,11 +172,16 @@ def _factor(
     n, V.watches, V.may_lose = len(sizes), True, True
     try:
         orthogonalize(V, sizes, agreement, max(n, 1), original=original, may_shrink=True)
-        V.watches = False
         return _in_common_units(V.R, agreement.exponents)
     except NearlyNull:
         V.watches = False
+    if original is not None:
+        V.truncate(0, 0)
+        V.kernels.take(V.vacant(n), original)
+        scaling.scale(V.vacant(n), -agreement.exponents)
+        V.admit(n)
     K, exponent = _in_common_units(V.R, agreement.exponents)
+    V.lost = float(V.rounding_errors(K, K[:, :0])[0]) if original is None else 0.0
     Z = put_longest_first(V, K)
     agreement.needs_scaling = False
     orthogonalize(V, sizes, agreement, n, may_shrink=True)
@@ -214,8 +215,9 @@ def _factor_wide(V: Panel, n: int, m: int, B: InnerProduct | None) -> tuple[np.n
         Z, T = scipy.linalg.qr(whole.T, mode="economic", overwrite_a=True, check_finite=False)
         L = T.T[first : first + len(X)]
         L[left_out] = scaling.scale(spectrum.in_double(X[left_out]), -exponent) @ Z.conj()
-        sizes = V.weighed(X[:, :m], V.kernels.take(X[:, :m], L.astype(X.dtype)))
+        L = L.astype(X.dtype)
+        sizes = V.weighed(X[:, :m], V.kernels.take(X[:, :m], L))
         agreement.rows, agreement.votes = len(X), scaling.votes(sizes)
     agreement.reach()
-    R, further = _factor(V, sizes, agreement)
+    R, further = _factor(V, sizes, agreement, L)
     return R @ Z.T, exponent + further

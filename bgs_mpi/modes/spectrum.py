@@ -40,7 +40,7 @@ def remainders(s: np.ndarray, error: float) -> np.ndarray:
 
 def fewest_modes(errors: np.ndarray, allowed: float, most: int | None = None) -> int:
     """The first k with errors[k] ≤ allowed, or else the last; but no more than `most`."""
-    count = int(np.count_nonzero(errors[:-1] > allowed))
+    count = int(np.count_nonzero(np.minimum.accumulate(errors[:-1]) > allowed))
     return count if most is None else min(count, most)
 
 

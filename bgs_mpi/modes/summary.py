@@ -18,7 +18,7 @@ import scipy.linalg
 
 from bgs_mpi.calls.agreement import Agreement
 from bgs_mpi.errors import BreakdownError, interrupted
-from bgs_mpi.kernels import polished
+from bgs_mpi.kernels import polished, squared_norms
 from bgs_mpi.methods import Auto
 from bgs_mpi.methods.intra import householder
 from bgs_mpi.methods.method import Settings
@@ -50,7 +50,7 @@ class Axes(NamedTuple):
     errors: np.ndarray
     """The bound on the relative error with the first k of them, for k from 0 to len(s)."""
     rounding: float
-    """What cancellation in the product adds to the absolute error."""
+    """The norm of the errors from rounding the entries of Q, if the terms of the product cancel."""
 
 
 class Summary:
@@ -251,8 +251,8 @@ class Summary:
         if not Q:
             errors = np.array([float(ledger.norm > 0)])
             return Axes(ledger.C[:, :0], np.zeros(0), ledger.C.T, ledger.weighted_sum, errors, 0.0)
-        gram = spectrum.in_double(V.inner(Q, Q))
-        excess, rounding = gram - np.eye(len(Q)), V.rounding_error(ledger.C)
+        gram = spectrum.in_double(V.gram(Q))
+        excess = gram - np.eye(len(Q))
         loss = float(np.abs(scipy.linalg.eigvalsh(excess, check_finite=False)).max())
         if not loss < 0.5:
             raise BreakdownError("the modes are no longer orthonormal: the inner product must not change between calls")
@@ -262,16 +262,17 @@ class Summary:
         weighted_sum = T @ ledger.weighted_sum
         phases = spectrum.phases(H, weighted_sum)
         H *= phases
+        rounding = V.rounding_errors(ledger.C, H)
         bounds = np.hypot(spectrum.tails(s), ledger.dropped) + ledger.skipped + ledger.worn + rounding
         if V.cancels:  # the loss is then mostly that of directions in which the snapshots have next to no share
-            bounds, loss = bounds + np.linalg.norm(excess @ ledger.C), 0.0
+            bounds, loss = bounds + np.sqrt(np.cumsum(np.r_[0, squared_norms((H.conj().T @ excess @ ledger.C).T)])), 0.0
         errors = np.minimum(bounds / (ledger.norm or 1) + 2 * NOISE * V.eps + loss, 1)
         rotation = scipy.linalg.solve_triangular(T, H, check_finite=False)
-        return Axes(rotation, s, Gh.conj().T * phases, H.conj().T @ weighted_sum, errors, rounding)
+        return Axes(rotation, s, Gh.conj().T * phases, H.conj().T @ weighted_sum, errors, float(rounding[0]))
 
     def needed(self, axes: Axes, share: float = 1.0) -> int:
         """How many axes meet this share of rtol, or else stand clear of rounding. Not collective."""
-        allowed, least = share * self.rtol, axes.errors[-1]
+        allowed, least = share * self.rtol, axes.errors.min()
         if least > allowed:
             allowed = least + max(NOISE * self.V.eps, (axes.rounding + self.ledger.worn) / 16 / (self.ledger.norm or 1))
         return spectrum.fewest_modes(axes.errors, allowed, self.modes)

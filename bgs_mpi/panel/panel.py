@@ -134,9 +134,16 @@ class Panel(Storage):
     def discard(self, U: range, spent: np.ndarray) -> None:
         """Take note that these columns, the first on the right of the last product, are about to go."""
 
-    def rounding_error(self, C: np.ndarray) -> float:
-        """For the Q on the right of the last product: what rounding costs QC in the norm of B, beyond some eps·‖C‖."""
-        return 0.0
+    def gram(self, Q: range) -> np.ndarray:
+        """QᴴQ for finished columns, whose lengths are not in question. Collective."""
+        return self.inner(Q, Q)
+
+    def rounding_errors(self, C: np.ndarray, H: np.ndarray) -> np.ndarray:
+        """What rounding costs, beyond some eps·‖C‖, in projecting QC on the first 0, 1, 2, … columns of QH.
+
+        Q is what was on the right of the last product.
+        """
+        return np.zeros(H.shape[1] + 1)
 
     def try_pythagorean(self, M: Matrix, k: int, precision: Arithmetic | None = None) -> Matrix | None:
         """F, where Q has k columns, or None if Ω − WᴴW is not numerically positive definite."""

@@ -26,6 +26,7 @@ LARGEST_SHIFT = 0.03
 MOST_ROUNDING = 16
 # A column is nearly without length if rounding can be this share of its square.
 NEARLY_NULL = 1e-4
+DOUBLE_EPS = float(np.finfo(float).eps)
 
 
 class Product(Protocol):
@@ -70,8 +71,8 @@ class WeightedPanel(Panel):
         super().__init__(V, comm, kernels)
         self._product, self.exchanges = product, product.exchanges
         self._images = self._unjudged = allocate(len(V), 0, V.dtype)
-        # A matrix is applied in double precision. And a length below that of a column's own rounding means nothing.
-        self.resolution = 2 * float(np.finfo(float).eps) + self.eps**2
+        # A matrix is applied in double precision. And a direction must stand clear of the rounding of its own entries.
+        self.resolution = 4 * DOUBLE_EPS + (16 * self.eps) ** 2
         self.largest_shift = LARGEST_SHIFT
         self._lengthless = np.zeros(0, bool)
         self._gross_as_given: dict[int, np.ndarray] = {}  # of the last two blocks, by their first column in R
@@ -122,6 +123,15 @@ class WeightedPanel(Panel):
 
     def inner(self, left: range, right: range, extended: int = 0) -> Matrix:
         assert not extended
+        M = self._judged_products(left, right)
+        if self.exchanges and left.stop > right.start:
+            self._clear_lengthless(M, M[right.start - left.stop :, : left.stop - right.start])
+        return M
+
+    def gram(self, Q: range) -> np.ndarray:
+        return self._judged_products(Q, Q)
+
+    def _judged_products(self, left: range, right: range) -> np.ndarray:
         product = self._product
         self._make_room(len(left) * len(right) * self.working.doubles)
         shared = max(0, left.stop - right.start)  # columns that are on both sides
@@ -140,8 +150,7 @@ class WeightedPanel(Panel):
         if self.exchanges and (flaw := self._flaw(gram)):
             raise flaw()
         gram[...] = gram / 2 + gram.conj().T / 2
-        if self.exchanges and shared:
-            self._clear_lengthless(M, gram)
+        self.cancels |= bool((self.gross[:shared] > 16 * gram.diagonal().real).any())
         return M
 
     def inner_with(self, left: range, W: np.ndarray) -> np.ndarray:
@@ -212,7 +221,6 @@ class WeightedPanel(Panel):
     def _clear_lengthless(self, M: np.ndarray, gram: np.ndarray) -> None:
         """A column whose square is lost in rounding has no length, and so no product with any other."""
         squares, gross = gram.diagonal().real.astype(np.float64), self.gross[: len(gram)]
-        self.cancels |= bool((gross > 16 * squares).any())
         if self.watches and (self.resolution * gross > NEARLY_NULL * np.abs(squares)).any():
             raise NearlyNull
         lengthless = self._lengthless = squares <= self.resolution * gross
@@ -237,13 +245,14 @@ class WeightedPanel(Panel):
                 "svd or POD"
             )
 
-    def rounding_error(self, C: np.ndarray) -> float:
+    def rounding_errors(self, C: np.ndarray, H: np.ndarray) -> np.ndarray:
         if not self.cancels:
-            return 0.0
-        squares, gross = squared_norms(C.T), self.gross[: len(C)]
-        # Rounding an entry of Q moves it by eps·√gross. The errors of a product's rows partly cancel in their sum.
-        entries = 2 * self.eps * math.sqrt(gross @ squares)
-        return entries + 2 * self.resolution * math.sqrt(gross**2 @ squares / self._product.totals.weighted_rows)
+            return super().rounding_errors(C, H)
+        gross = self.gross[: len(C)]
+        length, gross_length = float(np.linalg.norm(C)), math.sqrt(gross @ squared_norms(C.T))
+        # Rounding its entries moves a vector by eps·√gross. In a product, the errors of the rows partly cancel.
+        of_modes = np.sqrt(np.cumsum(np.r_[0, gross @ np.abs(H) ** 2]) / self._product.totals.weighted_rows)
+        return 2 * self.eps * gross_length + 4 * (self.eps * length + DOUBLE_EPS * gross_length) * of_modes
 
     def noise_scales(self) -> np.ndarray:
         product = self._product
