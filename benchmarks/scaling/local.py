@@ -8,11 +8,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import two_hosts
+
 from bgs_mpi import InputError
 
 PROGRAM = Path(__file__).resolve().parent
 DOCS = PROGRAM.parent.parent / "docs"
-HOSTS_LAUNCHER = PROGRAM.parent.parent / "tests" / "hosts" / "launch.sh"
 THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
 # No other study has the rows per rank of the calibration.
 STUDIES = [
@@ -33,11 +34,7 @@ def launch(out: Path, repeats: int, on_hosts: bool) -> None:
     """One job of two pinned ranks measures all the STUDIES, so that their cases can take turns."""
     mpiexec = os.environ.get("MPIEXEC") or shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
     launcher = shlex.split(mpiexec)
-    command = (
-        [str(HOSTS_LAUNCHER), "--pin", "--mpiexec", launcher[0]]
-        if on_hosts
-        else [*launcher, "-n", "2", "-bind-to", "core"]
-    )
+    command = two_hosts.launcher(launcher[0]) if on_hosts else [*launcher, "-n", "2", "-bind-to", "core"]
     command += [sys.executable, str(PROGRAM), "local", "--as-rank", f"--out={out}", f"--repeats={repeats}"]
     environment = os.environ | dict.fromkeys(THREAD_COUNTS, "1")
     # Progress goes to standard error, so that standard output is the summary alone.

@@ -5,10 +5,11 @@ import sys
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
 
+import two_hosts
+
 from speed import preparation
 from speed.suites import Suite
 
-HOSTS_LAUNCHER = preparation.ROOT / "tests" / "hosts" / "launch.sh"
 # conda-forge's PETSc needs the OpenMP build of OpenBLAS. On several threads, the build in SciPy's wheel is faster.
 THREADED_PYTHON = preparation.ROOT / ".venv" / "bin" / "python"
 
@@ -29,7 +30,7 @@ def python_on_ranks(suite: Suite, on_hosts: bool) -> list[str]:
     python = THREADED_PYTHON if suite.threads > 1 else Path(sys.executable)
     mpiexec = str(python.with_name("mpiexec"))
     if on_hosts:
-        launcher = [str(HOSTS_LAUNCHER), "--pin", "--mpiexec", mpiexec]
+        launcher = two_hosts.launcher(mpiexec)
     else:
         launcher = [mpiexec, "-n", str(suite.ranks), "-bind-to", f"core:{suite.threads}"]
     variables = suite.environment | dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"), str(suite.threads))
