@@ -162,7 +162,8 @@ class Rows:
             names = ",".join(layout.header[k] if layout.header else str(k + 1) for k in numbers[:3])
             return f". Name the columns that hold the numbers, as in '{self.source.path}:{names}'"
         end = max([sample[0][0], *(number for number, other in sample[:-1] if not any(map(is_number, other)))])
-        return f". If the data begin below line {end}, give --header {end}" if row.number <= end else ""
+        in_the_heading = row.number <= end and not (layout.header and numbers)
+        return f". If the data begin below line {end}, give --header {end}" * in_the_heading
 
     def _cell_by_cell(self, row: Line) -> list[float | complex]:
         cells, layout = self.spelling.cells(row.text), self.layout
