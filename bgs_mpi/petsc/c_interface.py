@@ -36,6 +36,17 @@ def identity(petsc_object: Any) -> tuple[int, int]:
     return number.value, petsc_object.stateGet()
 
 
+def failure_of(pc: Any) -> int:
+    """This rank's PCFailedReason, or 0. petsc4py 3.18 does not have it."""
+    reason = c_int()
+    _petsc.PCGetFailedReason(c_void_p(pc.handle), ctypes.byref(reason))
+    return reason.value
+
+
+def set_failure(pc: Any, reason: int) -> None:
+    _petsc.PCSetFailedReason(c_void_p(pc.handle), reason)
+
+
 def support_norm(ksp: Any, norm: int, side: int, priority: int) -> None:
     """PETSc picks the pair of highest priority among those that agree with what the user has set."""
     _petsc.KSPSetSupportedNorm(c_void_p(ksp.handle), norm, side, _Integer(priority))

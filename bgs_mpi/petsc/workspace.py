@@ -18,7 +18,7 @@ from bgs_mpi.krylov import noise
 from bgs_mpi.krylov.diagnosis import is_nonlinear
 from bgs_mpi.krylov.restarts import Solver
 from bgs_mpi.operators import Faults
-from bgs_mpi.petsc.c_interface import identity
+from bgs_mpi.petsc.c_interface import failure_of, identity, set_failure
 from bgs_mpi.petsc.convergence import ConvergenceTest, Why
 from bgs_mpi.petsc.options import Settings
 from bgs_mpi.petsc.products import Product, Vectors, is_callers_code
@@ -56,7 +56,7 @@ class Workspace:
         with self._operators_of(ksp, x, transposed), Clock(self.comm), plain_numpy(), x as entries:
             B, X = b.getArray(readonly=True)[:, None], entries[:, None]
             test = ConvergenceTest(ksp, partial(self._is_at_noise_floor, B, X), self._faults)
-            if self._pc.getFailedReason():  # The first norm then tells the other ranks.
+            if failure_of(self._pc):  # The first norm then tells the other ranks.
                 B = np.full_like(B, np.inf)
             try:
                 outcome = self.solver.solve(B, X, test, test.limit, not ksp.getInitialGuessNonzero())
@@ -78,7 +78,7 @@ class Workspace:
             self._vectors.fit(x, for_callers_code=is_callers_code(A) or is_callers_code(pc))
             self._M = None if pc.getType() == "none" and not (null and self._left) else self._inverse
             project = (lambda X: self._projector.apply(X, X)) if null else None
-            self.solver.use(self._A, self._M, project, lambda: self._pc.setFailedReason(0))
+            self.solver.use(self._A, self._M, project, lambda: set_failure(self._pc, 0))
             self._system = system
         precondition = pc.applyTranspose if transposed else pc.apply
 
@@ -104,8 +104,8 @@ class Workspace:
 
     def _report_not_finite(self, ksp: Any, x: np.ndarray) -> None:
         """As in PETSc, a failed preconditioner leaves x infinite, for the programs that never read the reason."""
-        if failure := max(self.comm.allgather(self._pc.getFailedReason()), key=abs):
-            self._pc.setFailedReason(failure)
+        if failure := max(self.comm.allgather(failure_of(self._pc)), key=abs):
+            set_failure(self._pc, failure)
             x[...] = np.inf
         ksp.setResidualNorm(math.inf)
         ksp.setConvergedReason(Why.DIVERGED_PCSETUP_FAILED if failure else Why.DIVERGED_NANORINF)

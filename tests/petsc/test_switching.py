@@ -7,6 +7,7 @@ from petsc4py import PETSc
 from problems import OURS, Why, distributed, raises, random_vector, residual, solve, solver
 
 import bgs_mpi as bgs
+from bgs_mpi.petsc.c_interface import set_failure
 
 pytestmark = [pytest.mark.mpi, pytest.mark.usefixtures("comm")]
 THEIRS = "-ksp_type gmres"
@@ -151,7 +152,7 @@ def test_a_preconditioner_that_fails_in_a_long_step(A, b):
         x.copy(y)
         if not (failures or 0.99 < x.norm() < 1.01):
             failures.append(ksp.its)
-            ksp.getPC().setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR)
+            set_failure(ksp.getPC(), 5)  # PC_SUBPC_ERROR
             y.array[:] = np.inf
 
     ksp = problems.with_shell_pc(solver(A, "-ksp_bgs_step 5"), precondition)
@@ -169,6 +170,7 @@ def test_a_trust_region():
     assert ours.getConvergedReason() > 0 and ours.its == theirs.its > 2 and (x - expected).norm() < 1e-7 * x.norm()
 
 
+@pytest.mark.skipif(problems.COMPLEX, reason="Debian's slepc4py is the real one")
 def test_jacobi_davidson_gets_a_clear_error():
     SLEPc = pytest.importorskip("slepc4py.SLEPc")
     eps = SLEPc.EPS().create()
