@@ -1,6 +1,6 @@
 """Peak memory per rank of `bgs-mpi svd --u modes.nc` on a masked field, with and without --stream.
 
-    python benchmarks/stream_memory.py [--snapshots 250 1000 4000] [--ranks 2] [--folder DIR]
+    python benchmarks/stream_memory.py [--snapshots 250 1000 2000] [--ranks 2] [--folder DIR]
 
 Needs netCDF4, and 0.26 MB of disk space for each snapshot. MPIEXEC names another launcher.
 """
@@ -65,7 +65,7 @@ def measure(path: Path, ranks: int, *options: str) -> tuple[float, np.ndarray]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--snapshots", type=int, nargs="+", default=[250, 1000, 4000])
+    parser.add_argument("--snapshots", type=int, nargs="+", default=[250, 1000, 2000])
     parser.add_argument("--ranks", type=int, default=2)
     parser.add_argument("--folder", help="where to put the temporary files")
     parser.add_argument("--job", nargs=argparse.REMAINDER, help=argparse.SUPPRESS)

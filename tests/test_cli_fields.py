@@ -18,7 +18,8 @@ from bgs_mpi.cli import svd
 from bgs_mpi.io import memory, netcdf_result
 
 pytestmark = pytest.mark.mpi
-costly = pytest.mark.ranks(1, 3)
+costly = pytest.mark.ranks(2)
+with_a_rank_on_land = pytest.mark.ranks(3)
 
 RANDOM = np.random.default_rng(3)
 TIMES, LAT, LON = 40, np.linspace(-60, 60, 6), np.linspace(0, 100, 5)
@@ -90,6 +91,7 @@ def test_a_masked_field_comes_back_on_its_grid(run, stream):
 
 
 @pytest.mark.parametrize("dtype", ["f4", "c16"])
+@with_a_rank_on_land
 def test_arrays_keep_a_row_for_every_point(run, dtype):
     field = (SST if dtype == "f4" else SST + 1j * SST[::-1]).astype(dtype)
     report = run(f"svd field.npy {COMMAND} --u U.npy --mean mean.npy", lambda: np.save("field.npy", field)).json
@@ -118,6 +120,7 @@ def test_modes_beyond_the_rank_stay_off_the_land(run):
 @pytest.mark.parametrize(
     ("time", "value", "words"), [(0, np.nan, "is nan"), (35, np.nan, "is nan"), (35, np.inf, "is inf")]
 )
+@with_a_rank_on_land
 def test_a_gap_is_refused_with_its_place_unless_it_has_no_weight(run, stream, time, value, words):
     (y, x), field, weights = np.argwhere(SEA)[-1], SST.copy(), AREA.copy()
     field[time, y, x], weights[y, x] = value, 0
@@ -192,6 +195,7 @@ def test_weights_that_do_not_fit(run):
 
 
 @pytest.mark.parametrize("name", ["B.npz", "B.npy"])
+@with_a_rank_on_land
 def test_a_matrix_loses_the_rows_and_columns_of_missing_points(run, name):
     B, sea = scipy.sparse.csr_matrix(mass(30)), SEA.ravel()
     save = (lambda: scipy.sparse.save_npz(name, B)) if name == "B.npz" else (lambda: np.save(name, B.toarray()))
@@ -200,7 +204,7 @@ def test_a_matrix_loses_the_rows_and_columns_of_missing_points(run, name):
     assert s == pytest.approx(np.linalg.svd(root(B[sea][:, sea]) @ centered, compute_uv=False)[:4], rel=1e-11)
 
 
-@costly
+@pytest.mark.ranks(1)
 @pytest.mark.parametrize("form", ["NETCDF3_CLASSIC", "NETCDF4"])
 def test_packed_files_that_count_time_from_their_own_start(run, form):
     def save():

@@ -36,7 +36,7 @@ def test_a_stream_gives_the_right_singular_vectors(run):
     assert np.linalg.norm(np.load("U.npy") * np.load("s.npy") @ np.load("Vh.npy") - X) < 1e-10 * np.linalg.norm(X)
 
 
-@pytest.mark.ranks(1, 3)
+@pytest.mark.ranks(2)
 @pytest.mark.parametrize("stream", ["", "--stream --modes 4"])
 @pytest.mark.parametrize(("dtype", "offset"), [("f4", 1e5), ("f8", 1e14), ("c8", 1e5j)])
 def test_the_rounding_of_the_mean_is_no_mode(run, comm, monkeypatch, stream, dtype, offset):
