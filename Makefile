@@ -64,7 +64,7 @@ lint: $(READY)
 include tests/c/kernels.mk
 include tests/stacks.mk
 include benchmarks/bench.mk
--include tests/hosts/hosts.mk
+include tests/hosts/hosts.mk
 
 clean:
 	rm -rf .venv build dist
