@@ -145,7 +145,7 @@ def _svd(
             panel.gram(range(panel.width))
         rounding = panel.rounding_errors(R, H) + panel.lost
         errors = np.minimum((tails + rounding) / norm, 1)
-        count = spectrum.fewest_modes(errors, max(rtol, errors.min() * (1 + 1 / 16)) if rtol else -1, modes)
+        count = spectrum.fewest_modes(errors if errors.min() <= rtol else tails / norm, rtol or -1, modes)
         phases = spectrum.phases(H[:, :count], R @ spectrum.sign_weights(0, n))
         values = spectrum.restored_values(s[:count], exponent, dtype)
         Vh = Vh[:count] * phases.conj()[:, None]

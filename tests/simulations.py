@@ -1,4 +1,4 @@
-"""Seeded streams that look like simulations, and what must hold of them. NumPy judges, through a factor F of B = FᴴF."""
+"""Seeded streams that look like simulations, and what must hold of them. NumPy judges, through the F of B = FᴴF."""
 
 import itertools
 import sys
@@ -122,7 +122,7 @@ def assert_bounds(case, result, comm):
     assert error <= allowed and residual <= allowed + rounding, case.name
     assert np.abs(s - np.linalg.svd(FX, compute_uv=False)[: len(s)]).max(initial=0) <= (allowed + rounding) * norm
     gross = np.linalg.norm(in_norm(case._replace(F=abs(case.F)), abs(U)))
-    floor = 10 * rounding * stiffness + 30 * (info.eps + 2e-16 * stiffness) * gross
+    floor = 10 * rounding * stiffness + 30 * info.eps * gross + 1e-14 * gross**2
     if "seminorm" in case.name:
         floor += (1e-6 + 500 * info.eps) * stiffness
     assert result.error <= max(case.rtol, floor), case.name

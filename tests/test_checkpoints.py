@@ -9,10 +9,10 @@ import pytest
 import scipy.sparse
 from checks import DTYPES, G, assert_factors, column_residual, loss, mine, same_error, whole
 from launching import run_python
-from snapshots import assert_near_optimal, mass, pulses, root
+from snapshots import assert_near_optimal, mass, pulses, root, streamed
 
 import bgs_mpi as bgs
-from bgs_mpi.io import memory
+from bgs_mpi.io import memory, row_ids
 
 mpi = pytest.mark.mpi
 SAMPLES = Path(__file__).parent / "samples"
@@ -171,6 +171,55 @@ def test_samples_of_format_version_1(comm):
     pod = bgs.POD.load(SAMPLES / "pod-v1.checkpoint", product=mine(weights, comm))
     pod.add(mine(X, comm)[:, 6:])
     assert_near_optimal(X, pod.result(), 1e-4, comm, np.diag(np.sqrt(weights)))
+
+
+@mpi
+@pytest.mark.parametrize("dtype", [np.float64, np.complex64])
+def test_ids_allow_any_order_of_the_rows(comm, path, dtype, monkeypatch):
+    monkeypatch.setattr(memory, "CHUNK_BYTES", 200)
+    monkeypatch.setattr(row_ids.Permutation, "AT_ONCE", 500)
+    random, X, B = np.random.default_rng(0), G(40, 9, dtype=dtype), mass(40)
+    ids, order, split = random.integers(-(2**62), 2**62, 40), random.permutation(40), (25, 0, 3)
+    anew = {"ids": mine(ids[order], comm, split), "product": mine(B[order][:, order], comm, split)}
+    basis = basis_of(X[:, :6], comm, product=mine(B, comm))
+    basis.save(path, ids=mine(ids, comm))
+    assert np.array_equal(whole(bgs.Basis.load(path, **anew).Q, comm), whole(basis.Q, comm)[order])
+    streamed(X[:, :6], comm, product=mine(B, comm)).save(path, ids=mine(ids, comm).tolist())
+    pod = bgs.POD.load(path, **anew)
+    pod.add(mine(X[order, 6:], comm, split))
+    assert_near_optimal(X[order], pod.result(), 1e-5, comm, root(B)[:, order])
+
+
+@mpi
+def test_ids_that_do_not_fit_are_refused(comm, path):
+    ids, plain = mine(np.arange(20), comm), path.with_name("plain")
+    basis = basis_of(G(20, 3), comm)
+    basis.save(plain)
+    basis.save(path, ids=ids)
+    for call, words in [
+        (lambda: basis.save(path, ids=ids % 19), "the id 0"),
+        (lambda: basis.save(path, ids=ids[comm.rank == 0 :]), "ids, but"),
+        (lambda: basis.save(path, ids=ids / 2), "integers"),
+        (lambda: bgs.Basis.load(path), "saved with ids"),
+        (lambda: bgs.Basis.load(plain, ids=ids), "saved without ids"),
+        (lambda: bgs.Basis.load(path, ids=ids + 1), "no row with the id 20"),
+        (lambda: bgs.Basis.load(path, ids=ids % 19), "distinct"),
+        (lambda: bgs.Basis.load(path, ids=ids[ids > 0]), "20 rows"),
+        *[(lambda: basis.save(path, ids=ids if comm.rank else None), "disagree")] * (comm.size > 1),
+    ]:
+        assert words in same_error(comm, bgs.InputError, call)
+    assert np.array_equal(bgs.Basis.load(path, ids=ids[::-1]).Q, basis.Q[::-1])
+
+
+@mpi
+def test_the_sample_of_format_version_2(comm):
+    """It was written after the first half of these columns, with 7 times its number as each row's id."""
+    X, weights, ids = pulses(24, 12, 0.3)[::-1], np.linspace(2, 1, 24), 7 * np.arange(24)[::-1]
+    pod = bgs.POD.load(SAMPLES / "pod-v2.checkpoint", ids=mine(ids, comm), product=mine(weights, comm))
+    pod.add(mine(X, comm)[:, 6:])
+    U, s, Vh = result = pod.result()
+    assert_near_optimal(X, result, 1e-4, comm, np.diag(np.sqrt(weights)))
+    assert np.abs(X - whole(U, comm) * s @ Vh).max() < 1e-3
 
 
 KILLED_WHILE_SAVING = """

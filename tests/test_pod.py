@@ -146,3 +146,41 @@ def test_an_indefinite_product_is_refused(comm):
     B = np.eye(40) + 3 * (np.eye(40, k=1) + np.eye(40, k=-1))
     X = pulses(40, 64) + 1e-3 * G(40, 64)
     assert "product" in same_error(comm, bgs.InputError, lambda: streamed(X, comm, product=mine(B, comm)).result())
+
+
+def moving_pulse(m, t, width):
+    return np.exp(-(((np.linspace(0, 1, m)[:, None] - t) / width) ** 2))
+
+
+FADING = {
+    "a pulse that enters and leaves": (lambda: moving_pulse(100, np.linspace(-1, 2, 300), 0.03), 1, 1e-8),
+    "a 0/1 field": (lambda: (np.linspace(0, 1, 100)[:, None] < np.linspace(0, 0.2, 200)).astype("f4"), 1, 1e-4),
+    "growth within a block": (
+        lambda: (moving_pulse(200, np.linspace(0.2, 0.8, 200), 0.1) * np.logspace(-20, 0, 200)).astype("f4"),
+        200,
+        1e-4,
+    ),
+}
+
+
+@pytest.mark.parametrize("weight", [None, 0.01])
+@pytest.mark.parametrize("name", FADING)
+def test_squares_that_underflow(comm, name, weight):
+    make, width, rtol = FADING[name]
+    X = make()
+    pod = streamed(X, comm, width, rtol=rtol, product=weight and mine(np.full(len(X), weight), comm))
+    assert_near_optimal(X.astype(float), pod.result(), rtol, comm, np.eye(len(X), dtype=X.dtype) * (weight or 1) ** 0.5)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.complex64])
+def test_right_singular_vectors_are_those_of_svd_even_across_a_checkpoint(comm, dtype, tmp_path):
+    X = (pulses(60, 900, 0.3) * (np.exp(0.01j * np.arange(900)) if dtype == np.complex64 else 1)).astype(dtype)
+    path, rtol = comm.bcast(tmp_path) / "pod", 20 * limit(dtype)
+    streamed(X[:, :500], comm, rtol=rtol, compute_vh=True).save(path)
+    pod = bgs.POD.load(path)
+    pod.add(mine(X, comm)[:, 500:])
+    U, s, Vh = result = pod.result()
+    assert Vh.dtype == dtype and loss(Vh.T) < 2 * limit(dtype)
+    assert np.abs(Vh[:4] - bgs.svd(mine(X, comm), modes=4).Vh).max() < rtol
+    assert np.linalg.norm(X - whole(U, comm) * s @ Vh) <= result.error * np.linalg.norm(X)
+    assert bgs.POD(3, compute_vh=True).result().Vh.shape == (0, 0)

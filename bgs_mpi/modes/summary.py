@@ -272,10 +272,13 @@ class Summary:
 
     def needed(self, axes: Axes, share: float = 1.0) -> int:
         """How many axes meet this share of rtol, or else stand clear of rounding. Not collective."""
-        allowed, least = share * self.rtol, axes.errors.min()
-        if least > allowed:
-            allowed = least + max(NOISE * self.V.eps, (axes.rounding + self.ledger.worn) / 16 / (self.ledger.norm or 1))
-        return spectrum.fewest_modes(axes.errors, allowed, self.modes)
+        ledger, errors, allowed = self.ledger, axes.errors, share * self.rtol
+        if errors.min() <= allowed:
+            return spectrum.fewest_modes(errors, allowed, self.modes)
+        if self.V.cancels and ledger.norm:  # rounding is then bounded generously, and that is no reason to keep less
+            errors = (np.hypot(spectrum.tails(axes.s), ledger.dropped) + ledger.skipped) / ledger.norm
+        noise = self.V.eps * max(NOISE, ledger.gross / (ledger.norm or 1))
+        return spectrum.fewest_modes(errors, max(allowed, errors[-1] + noise), self.modes)
 
     # Rows of weight zero
 

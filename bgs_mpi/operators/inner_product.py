@@ -66,7 +66,7 @@ class InnerProduct:
     def __init__(self, value: Any, local_rows: int, owner: str | None = None) -> None:
         self._rows, self._given, self._owner = local_rows, None, owner
         self._is_complex = isinstance(value, _Complex)
-        value = without_petsc(value.function if self._is_complex else value, NAME)
+        value = without_petsc(value.function if self._is_complex else value, NAME, local_rows)
         self._map: LinearMap
         self.weights: RowWeights | None = None
         """None until a matrix or a function has been probed."""

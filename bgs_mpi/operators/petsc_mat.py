@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 from bgs_mpi.errors import InputError
 
 
-def without_petsc(value: Any, name: str) -> Any:
+def without_petsc(value: Any, name: str, local_rows: int) -> Any:
     """This rank's rows of an AIJ matrix, or a LinearOperator for any other Mat. Anything else stays. Not collective."""
     PETSc = sys.modules.get("petsc4py.PETSc")
     if PETSc is None or not isinstance(value, PETSc.Mat):
@@ -20,6 +20,8 @@ def without_petsc(value: Any, name: str) -> Any:
     if not np.array_equal(value.getOwnershipRanges(), value.getOwnershipRangesColumn()):
         raise InputError(f"{name} must be square, with its rows and columns split alike")
     rows, order = value.getLocalSize()[0], value.getSize()[1]
+    if rows != local_rows:
+        raise InputError(f"{name} has {rows} rows, but the vectors have {local_rows}. Leave their ghost entries out")
     if value.getType() in ("seqaij", "mpiaij"):
         starts, columns, entries = value.getValuesCSR()
         return scipy.sparse.csr_array((entries, columns, starts), (rows, order))
