@@ -123,11 +123,10 @@ class POD:
         summary = self._summary
         with public_call("add", self._comm) as agreement:
             with agreement:
+                self._begin(agreement)
                 columns = arguments.as_block(block, len(self._queue), self._queue.dtype, "POD")
                 agreement.facts["the number of columns"] = columns.shape[1]
-                size = self._scan(columns)
-                self._begin(agreement)
-                largest = np.array([max(summary.ledger.largest, size)], self._queue.real.dtype)
+                largest = np.array([max(summary.ledger.largest, self._scan(columns))], self._queue.real.dtype)
                 agreement.votes = scaling.votes(largest, np.array([summary.ledger.exponent]))
             agreement.reach()
             if summary.ledger.waiting.stop + columns.shape[1] >= BATCH:

@@ -125,6 +125,7 @@ class GrowingQR:
     def coefficients(self, block: ArrayLike) -> np.ndarray:
         V, finished = self._V, range(self.shape[0])
         with plain_numpy():
+            V.examine_product()
             columns, agreement = self._checked(block, "coefficients")
             W = allocate(self._local_rows, 0, V.dtype)
             with agreement:

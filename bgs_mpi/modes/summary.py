@@ -87,7 +87,7 @@ class Summary:
                 memory[:, : self._backup.shape[1]] = self._backup
             self._adopt(panel_for(memory, self.V.comm, self.V.kernels, self._B))
             self.commit(self.committed)
-        self._unfinished = True
+        self._unfinished, self.V.cancels = True, False  # as on a rank that has just made a new panel
         return self.ledger
 
     def commit(self, ledger: Ledger) -> None:
