@@ -48,7 +48,7 @@ class Intake:
     ) -> None:
         self._V, self._products, self._stand_in, self._first_room = V, products, stand_in, first_room
         self._parts = V.working.doubles
-        self._last = self._widest = 0
+        self._last = self._widest = self._extra = 0
         self.steady = 0
         """The width of the blocks in a run of one width, or 0. A further one needs no accept()."""
 
@@ -60,7 +60,7 @@ class Intake:
 
     def steady_room(self, width: int) -> int:
         """room_for, in a run of blocks of that width."""
-        return self._products(width) * self._parts + self._V.extra_numbers(2 * self._widest)
+        return self._products(width) * self._parts + self._extra
 
     def room_for(self, width: int, agreement: Agreement) -> int | None:
         """The room with which the agreement can ride on the step. Collective.
@@ -73,7 +73,7 @@ class Intake:
             room = self.steady_room(self._last)
         else:
             room = max(AMPLE_ROOM, self._products(self._widest)) * self._parts
-            room += self._V.extra_numbers(2 * self._widest)
+            room += self._extra
         # An inner product with messages of its own must meet the same number of columns on all ranks.
         if width and (width == self._last or not self._V.exchanges):
             return room
@@ -102,3 +102,4 @@ class Intake:
             self._V.comm.record_recovery(block, "the block was wider than those before it")
         self.steady = width if self._last in (0, width) else 0
         self._last, self._widest = width, max(width, self._widest)
+        self._extra = self._V.extra_numbers(2 * self._widest)

@@ -117,12 +117,13 @@ class InnerProduct:
         self._faults.first = None
         findings = probe(self._map.apply, self._rows, dtype, self._faults.comm.rank)
         if self._faults.first is not None:
-            raise self._take_fault()
+            raise self.take_fault()
         if not all(map(math.isfinite, findings.census)):
             raise InputError(f"{NAME} is too large for {dtype}")
         self.weights, self._fixed, self.census = findings
 
-    def _take_fault(self) -> Any:
+    def take_fault(self) -> Any:
+        """The error of the caller's function on this rank, if any, which is then forgotten."""
         fault, self._faults.first = self._faults.first, None
         return self._too_real(self._dtype) if self._owner and isinstance(fault, ComplexResult) else fault
 
@@ -177,7 +178,7 @@ class InnerProduct:
 
     def failure(self) -> Error:
         """Collective. Raises the function's error, if it has failed on any rank."""
-        self._faults.first = self._take_fault()
+        self._faults.first = self.take_fault()
         self._faults.agreement().reach()
         return InputError(f"inner products are not finite: {NAME} is too large for these columns, or they hold NaN")
 

@@ -46,25 +46,26 @@ class Findings(NamedTuple):
 
 def probe(apply: Callable[[np.ndarray, np.ndarray], object], rows: int, dtype: np.dtype, rank: int) -> Findings:
     """Two products, of which the first gives the size of each row, and the second tests B with its rows evened out."""
-    random = np.random.default_rng([0x7072, rank]).uniform(-0.5, 0.5, (2, rows))
-    random += np.copysign(0.5, random)
-    vectors, images = np.empty((rows, 3), dtype, "F"), np.empty((rows, 3), dtype, "F")
-    vectors[:, :2] = random.T
-    apply(vectors[:, :2], images[:, :2])
-    first, second = (images[:, j] / vectors[:, j] for j in range(2))
-    weights = RowWeights(np.add(np.abs(first) / 2, np.abs(second) / 2, dtype=np.float64))
+    vectors, images = np.zeros((3, rows), dtype), np.empty((3, rows), dtype)
+    random = np.random.default_rng([0x7072, rank]).random((2, rows), np.float32) - np.float32(0.5)
+    vectors[:2] = random + np.copysign(np.float32(0.5), random)
+    apply(vectors[:2].T, images[:2].T)
+    first, second = np.divide(images[:2], vectors[:2], out=images[:2])
+    weights = RowWeights(np.maximum(np.abs(first), np.abs(second)).astype(np.float64, copy=False))
     fixed = np.abs(first - second) <= 4 * np.finfo(dtype).eps * weights.values
 
     # Heavy rows would hide the asymmetry of all others. Light ones stay light, since they may be mere rounding.
-    usual = typical(weights.values * ~fixed) or typical(weights.values) or 1.0
-    random /= np.sqrt(np.maximum(weights.values, usual))
-    vectors[:, :2], vectors[:, 2] = (random * ~fixed).T, random[1] * fixed
-    apply(vectors, images)
+    chosen = np.flatnonzero(fixed)
+    usual = typical(weights.values * ~fixed if len(chosen) else weights.values) or typical(weights.values) or 1.0
+    vectors[:2] /= np.sqrt(np.maximum(weights.values, usual))
+    whole = vectors[0].copy() if len(chosen) else vectors[0]
+    vectors[2, chosen], vectors[:2, chosen] = vectors[1, chosen], 0
+    apply(vectors.T, images.T)
     wide = np.result_type(dtype, np.float64)
-    (a, b, c), (Ba, Bb, Bc) = vectors.T.astype(wide, copy=False), images.T.astype(wide, copy=False)
+    (a, b, c), (Ba, Bb, Bc) = vectors.astype(wide, copy=False), images.astype(wide, copy=False)
     asymmetry = complex(np.vdot(a, Bb)) - complex(np.vdot(Ba, b)) + 2j * complex(np.vdot(c, Bc)).imag
     coupling = complex(np.vdot(a, Bc)) - complex(np.vdot(Ba, c))
-    terms = random[0] * (Bb + Bc)
+    terms = whole * (Bb + Bc)
     census = Census.of(weights)._replace(
         asymmetry=asymmetry.real,
         imaginary_asymmetry=asymmetry.imag,

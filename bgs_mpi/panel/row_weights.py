@@ -9,7 +9,7 @@ from bgs_mpi.kernels import kernels_for
 
 # Entries. So few stay in cache while they are weighed.
 AT_ONCE = 2**15
-# By the size of a real number: weights this far apart still leave the largest entry a fair guide to scaling.
+# By the size of a real number: weights this far apart, or this far from 1, leave the largest entry a fair guide to scaling.
 HARMLESS_SPREAD = {4: 2.0**16, 8: 2.0**128}
 # Of many rows, a run of this length in every so many is a sample. The period is no likely width of a grid.
 RUN, PERIOD, LEAST_RUNS = 8, 499, 16
@@ -19,14 +19,20 @@ class RowWeights:
     """The weights themselves if B is diagonal, and otherwise about the sum of each row's magnitudes."""
 
     def __init__(self, values: np.ndarray) -> None:
-        self.values, self._roots = values, np.sqrt(values)[:, None]
-        self.weightless = np.flatnonzero(values == 0)
+        self.values, self._least, self._most = values, float(values.min(initial=math.inf)), float(values.max(initial=0))
+        self.weightless = np.flatnonzero(values == 0) if self._least == 0 else np.arange(0)
         """The rows that count for nothing, and so may hold anything."""
-        self._least, self._most = float(values.min(initial=math.inf)), float(values.max(initial=0))
+
+    @cached_property
+    def _roots(self) -> np.ndarray:
+        return np.sqrt(self.values)[:, None]
 
     def sizes(self, X: np.ndarray, largest: np.ndarray) -> np.ndarray:
         """For columns with these largest entries, the largest √weight·entry: its square is what must not overflow."""
-        if self._most < HARMLESS_SPREAD[largest.itemsize] * self._least:
+        spread = HARMLESS_SPREAD[largest.itemsize]
+        if 1 / spread < self._least <= self._most < spread:
+            return largest
+        if self._most < spread * self._least:
             sizes, nonzero = largest * np.float64(math.sqrt(self._most)), largest > 0
             finite = np.isfinite(largest)
         else:
@@ -80,13 +86,13 @@ class RowWeights:
         heavy = np.flatnonzero(self.values > 16 * self.values[runs].max())
         if len(heavy) > len(runs):
             return None
-        return np.r_[runs, heavy], np.r_[math.sqrt(PERIOD / RUN) * self._roots[runs], self._roots[heavy]]
+        return np.r_[runs, heavy], np.sqrt(np.r_[PERIOD / RUN * self.values[runs], self.values[heavy]])[:, None]
 
 
 def typical(weights: np.ndarray) -> float:
     """About the median of those that are positive, or 0. Unlike a mean, it takes no notice of penalties."""
-    positive = weights if weights.all() else weights[weights > 0]
-    few = np.sort(positive[:: len(positive) // 1024 + 1])
+    few = weights[:: len(weights) // 1024 + 1]
+    few = np.sort(few[few > 0] if few.any() else weights[weights > 0])
     return float(few[len(few) // 2]) if len(few) else 0.0
 
 

@@ -51,6 +51,8 @@ class Product(Protocol):
 
     def require_vanishing_everywhere(self, blocks: list[np.ndarray]) -> None: ...
 
+    def take_fault(self) -> Any: ...
+
     def failure(self) -> Error: ...
 
 
@@ -180,7 +182,11 @@ class WeightedPanel(Panel):
         message = np.concatenate([M.reshape(-1).view(np.float64), gross, product.census])
         if not sound:
             message[...] = np.nan
-        self.comm.sum(message)
+        try:
+            self.comm.sum(message)
+        except BaseException:  # a rider has other news
+            product.take_fault()
+            raise
         end = len(message) - len(product.census)
         M = message[: end - len(gross)].view(M.dtype).reshape(M.shape).astype(self.dtype, copy=False)
         if not (np.isfinite(M).all() and np.isfinite(message[end:]).all()):
