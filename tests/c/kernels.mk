@@ -7,9 +7,10 @@ SOLVER_TESTS := tests/test_arnoldi.py tests/test_gmres.py tests/test_gmres_featu
 define build-kernels
 	cmake --log-level=WARNING -S . -B build/$1 -DCMAKE_COMPILE_WARNING_AS_ERROR=ON -DCMAKE_RULE_MESSAGES=OFF $2
 	cmake --build build/$1 --target $3
-	cp $(VENV)/lib/python*/site-packages/bgs_mpi/kernels/lib/*.so build/$1 --no-clobber || true
+	mkdir -p build/$1/lib && cp $(VENV)/lib/python*/site-packages/bgs_mpi/kernels/lib/*.so build/$1/lib
+	cp build/$1/*.so build/$1/lib
 endef
-test-kernels = BGS_MPI_TEST_KERNELS=build/$1 $(BIN)/pytest -q -p no:cacheprovider --with-mpi --capture=sys $(or $(TESTS),$2)
+test-kernels = BGS_MPI_TEST_KERNELS=build/$1/lib $(BIN)/pytest -q -p no:cacheprovider --with-mpi --capture=sys $(or $(TESTS),$2)
 libraries-of = $1_double $1_single $1_sparse
 
 test-avx512: $(READY)
@@ -25,7 +26,8 @@ ISA = $(shell $(BIN)/python -c 'from bgs_mpi.kernels import instruction_set; pri
 ADDRESS := -fsanitize=address,undefined -fno-sanitize-recover=all
 test-sanitizers: $(READY)
 	$(call build-kernels,address,-DCMAKE_C_FLAGS='-O1 -g $(ADDRESS)',bridge common $(call libraries-of,$(ISA)))
-	ASAN_OPTIONS=detect_leaks=0 LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
+	ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 \
+		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
 		$(call test-kernels,address,$(KERNEL_TESTS) $(SOLVER_TESTS) tests/test_threads.py)
 	$(call build-kernels,thread,-DCMAKE_C_FLAGS='-O1 -g -fsanitize=thread',common $(call libraries-of,$(ISA)))
 	TSAN_OPTIONS='halt_on_error=1 ignore_noninstrumented_modules=1' LD_PRELOAD=$$($(CC) -print-file-name=libtsan.so) \
