@@ -126,8 +126,9 @@ class POD:
                 self._begin(agreement)
                 columns = arguments.as_block(block, len(self._queue), self._queue.dtype, "POD")
                 agreement.facts["the number of columns"] = columns.shape[1]
+                exponent = summary.ledger.exponent
                 largest = np.array([max(summary.ledger.largest, self._scan(columns))], self._queue.real.dtype)
-                agreement.votes = scaling.votes(largest, np.array([summary.ledger.exponent]))
+                agreement.votes = scaling.votes(largest, np.array([exponent]) if exponent else None)
             agreement.reach()
             if summary.ledger.waiting.stop + columns.shape[1] >= BATCH:
                 summary.tidy()
