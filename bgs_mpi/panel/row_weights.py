@@ -9,7 +9,7 @@ from bgs_mpi.kernels import kernels_for
 
 # Entries. So few stay in cache while they are weighed.
 AT_ONCE = 2**15
-# By the size of a real number: weights this far apart, or this far from 1, leave the largest entry a fair guide to scaling.
+# By the size of a real number: with weights this far apart, or from 1, the largest entry is a fair guide to scaling.
 HARMLESS_SPREAD = {4: 2.0**16, 8: 2.0**128}
 # Of many rows, a run of this length in every so many is a sample. The period is no likely width of a grid.
 RUN, PERIOD, LEAST_RUNS = 8, 499, 16
