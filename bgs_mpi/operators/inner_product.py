@@ -17,7 +17,7 @@ from bgs_mpi.operators.given import Given, connect
 from bgs_mpi.operators.linear_map import LinearMap
 from bgs_mpi.operators.operator import Operator
 from bgs_mpi.operators.petsc_mat import without_petsc
-from bgs_mpi.operators.probing import PROBE_BYTES, Census, probe
+from bgs_mpi.operators.probing import MOST_VECTORS, PROBE_BYTES, Census, probe
 from bgs_mpi.panel.row_weights import RowWeights
 from bgs_mpi.panel.weighted import MOST_ASYMMETRY_OF_COLUMNS, not_hermitian
 
@@ -70,7 +70,7 @@ class InnerProduct:
         self._map: LinearMap
         self.weights: RowWeights | None = None
         """None until a matrix or a function has been probed."""
-        self.census = self.totals = Census()
+        self.census, self.totals = Census().packed(), Census()
         """This rank's share, which goes with every sum, and that of all ranks."""
         self._fixed = self.vanishing = np.zeros(0, bool)
         """If not empty: for each row, whether B is Hermitian only for vectors that vanish there."""
@@ -82,7 +82,7 @@ class InnerProduct:
         else:
             self._map = diagonal = _Weights(value, local_rows)
             self.weights = RowWeights(diagonal.column[:, 0])
-            self.census = Census.of(self.weights)
+            self.census = Census.of(self.weights).packed()
         self.exchanges = self._given is not None
         self.is_function = self._given is not None and self._given.order is None
 
@@ -115,12 +115,13 @@ class InnerProduct:
         """Find the weights of a matrix or a function. Collective, but it raises on this rank alone, and has no sum."""
         dtype = self._dtype if self.is_function else np.dtype(complex if self._is_complex else float)
         self._faults.first = None
-        findings = probe(self._map.apply, self._rows, dtype, self._faults.comm.rank)
+        count = MOST_VECTORS if self.eps > np.finfo(float).eps else 2
+        weights, fixed, census = probe(self._map.apply, self._rows, dtype, self._faults.comm.rank, count)
         if self._faults.first is not None:
             raise self.take_fault()
-        if not all(map(math.isfinite, findings.census)):
+        if not np.isfinite(census.packed()).all():
             raise InputError(f"{NAME} is too large for {dtype}")
-        self.weights, self._fixed, self.census = findings
+        self.weights, self._fixed, self.census = weights, fixed, census.packed()
 
     def take_fault(self) -> Any:
         """The error of the caller's function on this rank, if any, which is then forgotten."""
@@ -136,21 +137,22 @@ class InnerProduct:
             with Agreement(comm) as agreement:
                 self.probe()
             agreement.ride()
-            self.judge(comm.sum(np.array(self.census)))
+            self.judge(comm.sum(self.census.copy()))
         except BaseException:
-            self.weights, self.census = None, Census()
+            self.weights, self.census = None, Census().packed()
             raise
         return True
 
     def judge(self, sums: np.ndarray) -> None:
         """Take in the census of all ranks."""
-        self.totals = totals = Census(*sums.tolist())
+        totals = Census.unpacked(sums)
         share = MOST_ASYMMETRY_OF_COLUMNS * math.sqrt(self.eps) if self.is_function else MOST_ASYMMETRY * self.eps
         allowed = share * math.sqrt(totals.squared_images)
-        if math.hypot(totals.asymmetry, totals.imaginary_asymmetry) > allowed:
+        if max(map(abs, totals.asymmetries)) > allowed:
             raise not_hermitian()
-        if math.hypot(totals.coupling, totals.imaginary_coupling) > allowed:
+        if abs(totals.coupling) > allowed:
             self.constrains, self.vanishing = True, self._fixed
+        self.totals = totals
 
     def require_vanishing(self, X: np.ndarray) -> None:
         """Not collective."""

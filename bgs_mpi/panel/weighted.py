@@ -38,7 +38,7 @@ class Product(Protocol):
     constrains: bool
     vanishing: np.ndarray
     weights: RowWeights | None
-    census: Any
+    census: np.ndarray
     totals: Any
 
     def apply(self, X: np.ndarray, out: np.ndarray) -> bool: ...
@@ -192,8 +192,8 @@ class WeightedPanel(Panel):
         if not (np.isfinite(M).all() and np.isfinite(message[end:]).all()):
             raise product.failure()
         self.gross, first_verdict = message[end - len(gross) : end], not product.totals.weighted_rows
-        product.judge(message[end:])
         if first_verdict:
+            product.judge(message[end:])
             self._require_vanishing()
         for start in range(SLAB, mirrored, SLAB):
             gram = M[-mirrored:, :mirrored]
