@@ -21,7 +21,8 @@ else
 	$(call test-kernels,emulated,$(KERNEL_TESTS) tests/test_qr.py tests/test_auto.py tests/test_arnoldi.py)
 endif
 
-# On the instruction set that this processor prefers. ThreadSanitizer cannot be combined with the others.
+# On the instruction set that this processor prefers. ThreadSanitizer cannot be combined with the others, nor
+# with the hooks that MPICH's UCX puts on memory.
 ISA = $(shell $(BIN)/python -c 'from bgs_mpi.kernels import instruction_set; print(instruction_set())')
 ADDRESS := -fsanitize=address,undefined -fno-sanitize-recover=all
 test-sanitizers: $(READY)
@@ -30,7 +31,8 @@ test-sanitizers: $(READY)
 		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
 		$(call test-kernels,address,$(KERNEL_TESTS) $(SOLVER_TESTS) tests/test_threads.py)
 	$(call build-kernels,thread,-DCMAKE_C_FLAGS='-O1 -g -fsanitize=thread',common $(call libraries-of,$(ISA)))
-	TSAN_OPTIONS='halt_on_error=1 ignore_noninstrumented_modules=1' LD_PRELOAD=$$($(CC) -print-file-name=libtsan.so) \
+	UCX_MEM_EVENTS=no TSAN_OPTIONS='halt_on_error=1 ignore_noninstrumented_modules=1' \
+		LD_PRELOAD=$$($(CC) -print-file-name=libtsan.so) \
 		$(call test-kernels,thread,tests/test_threads.py -m 'not mpi' -k 'not fork')
 
 NEON_SOURCES := $(filter-out $(addprefix $(C)/,bridge.c krylov.c team.c sparse_%),$(wildcard $(C)/*.c))
