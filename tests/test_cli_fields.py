@@ -307,3 +307,48 @@ def test_public_sea_surface_temperatures(run, monkeypatch, data, stream):
     xr.testing.assert_equal(xr.load_dataset("modes.nc").mask == 1, xr.load_dataset(path).sst.notnull().all("time"))
     with pytest.raises(bgs.InputError, match="Only bgs-mpi svd"):
         bgs.read(f"{path}:sst", snapshot_axis=0)
+
+
+@pytest.mark.parametrize("form", ["NETCDF3_CLASSIC", "NETCDF4"])
+@costly
+def test_files_that_disagree_on_what_their_entries_mean(run, form):
+    square = ocean().isel(lat=slice(5), time=slice(8)).fillna(280)
+    later = square.isel(time=slice(4, None))
+
+    def outcome(second, options=""):
+        def save():
+            square.isel(time=slice(4)).to_netcdf("year_1.nc", format=form)
+            second.to_netcdf("year_2.nc", format=form)
+
+        return run(f"svd year_1.nc year_2.nc {COMMAND} {options}", save)
+
+    def doubts(second, options=""):
+        return [note for note in outcome(second, options).json["notes"] if note.startswith("year_1.nc to")]
+
+    assert doubts(later.assign_coords(lat=(later.lat + 1e-5).astype("f4"))) == []
+    for options in ("", "--u modes.nc"):
+        (doubt,) = doubts(later.isel(lat=slice(None, None, -1)), options)
+        assert "the files differ in lat" in doubt
+    assert "units (K, degC)" in doubts(later.assign(sst=later.sst.assign_attrs(units="degC")))[0]
+    assert "time repeats" in doubts(square.isel(time=slice(3, None)), "--u modes.nc")[0]
+    refused = outcome(later.transpose("time", "lon", "lat"))
+    assert refused.status == 2 and "(time, lon, lat), but those of year_1.nc are (time, lat, lon)" in refused.err
+
+
+@pytest.mark.parametrize("step", [1, -1])
+@costly
+def test_weights_on_dimensions_of_other_names_are_compared_too(run, step):
+    def save():
+        ocean().to_netcdf("sst.nc")
+        xr.DataArray(AREA[::step], {"latitude": LAT[::step], "longitude": LON}).to_netcdf("area.nc")
+
+    notes = run(f"svd sst.nc {COMMAND} --product area.nc", save).json["notes"]
+    assert any("its latitude differs" in note for note in notes) == (step == -1)
+
+
+@pytest.mark.parametrize("axis", ["", "--snapshot-axis -1"])
+@costly
+def test_a_mask_that_is_read_as_gaps_gets_the_right_axis(run, axis):
+    flat = xr.DataArray(SST.reshape(TIMES, -1), dims=("time", "station"))
+    refused = run(f"svd flat.nc {axis}", lambda: flat.to_netcdf("flat.nc"))
+    assert refused.status == 2 and "give --snapshot-axis 0" in refused.err

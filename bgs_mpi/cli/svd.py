@@ -87,7 +87,7 @@ def run(args: argparse.Namespace, comm: Communicator) -> int:
         notes = fields.notes()
         show(n, n, "writing")
         if netcdf:
-            notes += _write_netcdf(outputs, netcdf, args, fields, result)
+            notes += [note for note in _write_netcdf(outputs, netcdf, args, fields, result) if note not in notes]
         if npy:
             outputs.write_rows(npy, on_every_rank(comm, lambda: fields.mask.spread(U)))
         if args.mean and fields.mean:

@@ -2,7 +2,7 @@
 
 import posixpath
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from typing import Any, NamedTuple
 
 # Attributes by which a variable names those that describe it. From "mesh" on, they are UGRID's.
@@ -19,20 +19,50 @@ COORDINATE_REFERENCES = (
 )
 OTHER_REFERENCES = ("cell_measures", "ancillary_variables")
 TIME = re.compile(r"t|(.*_)?times?(_?(counter|steps?|\d+))?", re.IGNORECASE)
+# Coordinates that differ by less than this share of their size were only stored in another precision.
+SAME_COORDINATE = 1e-5
+MOST_READ, MOST_TICKS = 2**16, 16
+
+
+class Axis(NamedTuple):
+    """A dimension, with some of its coordinates if it has any."""
+
+    name: str
+    ticks: tuple[float, ...] = ()
+
+    @classmethod
+    def of(cls, name: str, coordinate: Any, attributes: Container[str]) -> "Axis":
+        """`coordinate` is a vector in a file, which gives its first entries when it is sliced."""
+        if coordinate.dtype.kind not in "iuf" or "scale_factor" in attributes or "add_offset" in attributes:
+            return cls(name)
+        values = coordinate[:MOST_READ]
+        return cls(name, tuple(map(float, [*values[:: len(values) // MOST_TICKS + 1], *values[-1:]])))
+
+    def contradicts(self, other: "Axis") -> bool:
+        """Of two files on one grid, one may run from north to south."""
+        if not self.ticks or len(self.ticks) != len(other.ticks):
+            return False
+        tolerance = SAME_COORDINATE * max(map(abs, self.ticks))
+        return any(abs(own - theirs) > tolerance for own, theirs in zip(self.ticks, other.ticks, strict=True))
 
 
 class Variable(NamedTuple):
     """An array's place in a netCDF file."""
 
     name: str
-    dimensions: tuple[str, ...]
+    axes: tuple[Axis, ...]
     time_axis: int | None
     """The axis that is called time, or else the first if it is unlimited."""
+    units: str
 
     @classmethod
-    def of(cls, name: str, dimensions: Sequence[str], has_records: bool) -> "Variable":
-        times = [axis for axis, dimension in enumerate(dimensions) if TIME.fullmatch(dimension)]
-        return cls(name, tuple(dimensions), times[0] if times else 0 if has_records else None)
+    def of(cls, name: str, axes: Sequence[Axis], has_records: bool, units: Any) -> "Variable":
+        times = [k for k, axis in enumerate(axes) if TIME.fullmatch(axis.name)]
+        return cls(name, tuple(axes), times[0] if times else 0 if has_records else None, " ".join(names_in(units)))
+
+    @property
+    def dimensions(self) -> tuple[str, ...]:
+        return tuple(axis.name for axis in self.axes)
 
 
 def names_coordinates(attribute: str) -> bool:

@@ -12,6 +12,7 @@ from bgs_mpi.io.failures import escaped
 from bgs_mpi.io.memory import tiles
 from bgs_mpi.io.packing import ATTRIBUTES
 from bgs_mpi.io.reading import MatrixFile
+from bgs_mpi.io.snapshots import differing_files
 from bgs_mpi.io.source import Doubt, listing
 
 # What the netCDF4 and cftime packages raise for a file or an attribute that they cannot use.
@@ -138,7 +139,7 @@ class Coordinates:
         for name, variable in variables.items():
             if name in axes:
                 if not all(np.array_equal(each.values, samples[name][0].values) for each in samples[name]):
-                    self._doubt(f"the files differ in {name}, and their points were matched by position")
+                    self._doubt(differing_files(name))
             elif name not in on_grid:
                 try:
                     self._join(variable, samples[name])
@@ -219,6 +220,8 @@ class Coordinates:
         is_time = dimensions == [self.time] and " since " in samples[0].units and values.dtype.kind in "iuf"
         if is_time and len(parts) > 1 and (values[1:] < values[:-1]).any():
             self._doubt(f"{variable.name} runs backwards in places, since files are taken in the order of their names")
+        elif is_time and len(parts) > 1 and variable.name == self._time and (values[1:] == values[:-1]).any():
+            self._doubt(f"{variable.name} repeats in places, as when files overlap, and every snapshot was counted")
 
     def for_variable(self, dimensions: Collection[str]) -> dict[str, str]:
         """The attributes that tie a variable of the result to the coordinates on its dimensions."""

@@ -27,6 +27,12 @@ def shares_cache_with_rank_zero(device: int, comm: Communicator) -> list[bool]:
     return [cache == caches[0] or (coherent[0] and own) for cache, own in zip(caches, coherent, strict=True)]
 
 
+def home_of(device: int) -> tuple[str, int] | str:
+    """What tells a file system from others, across nodes. Each node has its own number for a shared one."""
+    kind = _kind_of(device)
+    return kind if kind in ("nfs", "nfs4", *COHERENT) else (_boot_id(), device)
+
+
 def _kind_of(device: int) -> str:
     number = f"{os.major(device)}:{os.minor(device)}"
     with contextlib.suppress(OSError):

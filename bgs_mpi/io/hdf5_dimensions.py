@@ -5,7 +5,7 @@ import posixpath
 from typing import Any, NamedTuple
 
 from bgs_mpi.errors import InputError
-from bgs_mpi.io.conventions import Variable
+from bgs_mpi.io.conventions import Axis, Variable
 from bgs_mpi.io.packing import DEFAULT_FILL
 from bgs_mpi.io.source import Source
 
@@ -17,7 +17,7 @@ BROKEN_REFERENCE = (IndexError, KeyError, OSError, TypeError, ValueError)
 
 
 class Dimension(NamedTuple):
-    name: str
+    axis: Axis
     numbered: bool
     """Only netCDF numbers its dimensions."""
     records: int
@@ -38,7 +38,12 @@ def _dimension(source: Source, file: Any, scale: Any) -> Dimension:
                 with contextlib.suppress(*BROKEN_REFERENCE):
                     lengths.append(file[reference].shape[axis])
         name = posixpath.basename(scale.name or "")
-        source.dimensions[key] = Dimension(name, "_Netcdf4Dimid" in scale.attrs, max(lengths))
+        attributes, axis = scale.attrs, Axis(name)
+        # The snapshots are readable even if a coordinate is not.
+        with contextlib.suppress(OSError):
+            if scale.ndim == 1 and BARE_DIMENSION not in str(attributes.get("NAME")):
+                axis = Axis.of(name, scale, attributes)
+        source.dimensions[key] = Dimension(axis, "_Netcdf4Dimid" in attributes, max(lengths))
     return source.dimensions[key]
 
 
@@ -68,7 +73,9 @@ def as_variable(source: Source, location: str, dataset: Any, attributes: set[str
     for length, dimension in zip(dataset.shape, dimensions, strict=True):
         if is_netcdf and length < dimension.records:
             raise InputError(
-                f"{name} has {length} records, but its dimension {dimension.name} has {dimension.records}: "
+                f"{name} has {length} records, but its dimension {dimension.axis.name} has {dimension.records}: "
                 "the rest were never written. Save the variable with only those that were"
             )
-    return Variable.of(name, [dimension.name for dimension in dimensions], dataset.maxshape[0] is None), is_netcdf
+    units = dataset.attrs["units"] if "units" in attributes else None
+    axes = [dimension.axis for dimension in dimensions]
+    return Variable.of(name, axes, dataset.maxshape[0] is None, units), is_netcdf

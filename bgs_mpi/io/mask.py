@@ -3,6 +3,7 @@
 import numpy as np
 
 from bgs_mpi.errors import InputError
+from bgs_mpi.io.failures import escaped
 from bgs_mpi.io.memory import chunks
 from bgs_mpi.io.reading import MatrixFile
 from bgs_mpi.io.together import on_every_rank
@@ -60,10 +61,11 @@ class Mask:
         if np.isinf(value):
             return InputError(f"{self._file.place(point, column)} is {value}")
         absent, present = (column, 0) if self.kept[row] else (0, column)
+        advice = self._file.misplaced_time() or "Fill the gaps in, or give such points a weight of 0 with --product"
         return InputError(
             f"{self._file.place(point, absent)} is nan, marked as missing or never written, but that point has a value "
             f"in snapshot {present} (from 0). Only points that are missing at all times are left out. "
-            "Fill the gaps in, or give such points a weight of 0 with --product"
+            + escaped(advice)
         )
 
     def spread(self, rows: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 The header is parsed here because scipy.io.netcdf_file lacks version 5, and either loads or maps the whole file.
 """
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any, BinaryIO, NamedTuple
@@ -132,10 +133,18 @@ def open_classic_netcdf(source: Source) -> Stored | Series:
                 raw.fill(tile, entries)
                 packing.unpack(entries, tile, out[place])
 
-        dimensions = [dimension for dimension, _ in variable.dimensions]
+        axes, units = [axis_of(dimension) for dimension, _ in variable.dimensions], variable.attributes.get("units")
         return Stored(
-            shape, packing.dtype, fill, variable=conventions.Variable.of(name, dimensions, variable.has_records)
+            shape, packing.dtype, fill, variable=conventions.Variable.of(name, axes, variable.has_records, units)
         )
+
+    @functools.cache
+    def axis_of(name: str) -> conventions.Axis:
+        if name not in coordinates or name in cut_off or (variable := numeric[name]).has_records:
+            return conventions.Axis(name)
+        count = min(shapes[name][0], conventions.MOST_READ)
+        values = np.fromfile(source.path, variable.dtype, count, offset=variable.start)
+        return conventions.Axis.of(name, values, variable.attributes)
 
     coordinates = [name for name, variable in numeric.items() if [name] == [axis for axis, _ in variable.dimensions]]
     described = (conventions.described_by(name, variable.attributes) for name, variable in header.variables.items())

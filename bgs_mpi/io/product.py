@@ -1,21 +1,16 @@
 """The file behind --product: the matrix of an inner product, or weights for the points of the snapshots' grid."""
 
 import math
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bgs_mpi.errors import InputError
 from bgs_mpi.io.failures import escaped, naming
-from bgs_mpi.io.formats import open_file
 from bgs_mpi.io.reading import MatrixFile
-from bgs_mpi.io.source import Doubt, Source
+from bgs_mpi.io.source import Doubt
 from bgs_mpi.io.stored import Shape, Stored, describe
-from bgs_mpi.io.together import on_every_rank, on_rank_zero
-
-# Coordinates that differ by less than this share of their size were only stored in another precision.
-SAME_COORDINATE = 1e-5
+from bgs_mpi.io.together import on_every_rank
 
 
 def _long_axes(shape: Shape) -> list[int]:
@@ -64,17 +59,18 @@ class Product:
         file.flatten()
         file.keep_missing()
         axes = _axes_on_grid(stored, grid, dimensions) if stored else None
-        if stored and stored.variable and axes:
-            names = {dimensions[axis] for axis in axes if dimensions} & set(stored.variable.dimensions)
-            self._notes += on_rank_zero(self._comm, lambda: self._compare_coordinates(sorted(names)))
+        if stored and axes:
+            self._compare_coordinates(stored, axes)
         is_flat = min(len(_long_axes(grid)), len(_long_axes(file.grid))) <= 1
         if file.shape == (m, 1) and (is_flat or axes == _long_axes(grid)):
             return file.read_dense()[:, 0]
         if stored is None or axes is None:
             on_grid = f", or an array that fits their grid of {describe(grid)}," * (len(_long_axes(grid)) > 1)
+            is_ambiguous = len(file.grid) == 1 and grid.count(file.grid[0]) > 1
+            hint = ". Several axes have that length, so save it in a shape such as (n, 1) or (1, n)" * is_ambiguous
             raise InputError(
                 f"{file.label} is {describe(stored.shape if stored else file.shape)}, but snapshots of {m} entries "
-                f"need a {m} x {m} matrix or {m} weights{on_grid} for --product"
+                f"need a {m} x {m} matrix or {m} weights{on_grid} for --product" + hint
             )
         along = ", ".join(dimensions[axis] if dimensions else f"axis {axis}" for axis in axes)
         self._notes.append(escaped(f"{file.label}: laid its weights along {along} of the grid of {describe(grid)}"))
@@ -88,24 +84,14 @@ class Product:
 
         return on_every_rank(self._comm, own_rows)
 
-    def _compare_coordinates(self, names: list[str]) -> list[str]:
-        """Of two files on one grid, one may run from north to south."""
-
-        def coordinate(path: Path, name: str) -> np.ndarray:
-            with naming(path):
-                stored = open_file(Source(path, name, self._file.allowance))
-                return _whole(stored) if isinstance(stored, Stored) and len(stored.shape) == 1 else np.empty(0)
-
-        doubts: list[str] = []
-        for name in names:
-            try:
-                own, theirs = coordinate(self._file.path, name), coordinate(self._snapshots.path, name)
-            except InputError:
-                continue
-            if len(own) == len(theirs) > 0 and np.abs(own - theirs).max() > SAME_COORDINATE * np.abs(theirs).max():
-                doubt = f"its {name} differs from that of the snapshots, and the weights were matched by position"
-                doubts.append(Doubt(escaped(f"{self._file.label}: {doubt}")))
-        return doubts
+    def _compare_coordinates(self, weights: Stored, axes: list[int]) -> None:
+        grid = self._snapshots.parts[0].axes(self._snapshots.axis)
+        if not grid or not weights.variable:
+            return
+        for own, axis in zip(_long_axes(weights.shape), axes, strict=True):
+            if (along := weights.variable.axes[own]).contradicts(grid[axis]):
+                doubt = f"its {along.name} differs from that of the snapshots, and the weights were matched by position"
+                self._notes.append(Doubt(escaped(f"{self._file.label}: {doubt}")))
 
     def on_points(self, kept: np.ndarray) -> Any:
         """The product for snapshots that hold only these of this rank's rows."""
@@ -122,6 +108,7 @@ class Product:
             point = [int(k) for k in np.unravel_index(self._snapshots.rows.start + row, self._snapshots.grid or (1,))]
             raise InputError(
                 f"{self._file.label}: the weight of the point {point} (counted from 0) is {self.values[row]}. "
-                "Where the snapshots have values, a weight must be finite and not negative"
+                "Where the snapshots have values, a weight must be finite and not negative. "
+                "Set it to 0 to leave the point out, or if it is negative by rounding, as the cosine at a pole can be"
             )
         return self.values[kept]

@@ -11,12 +11,12 @@ import numpy as np
 from bgs_mpi.comm import Communicator
 from bgs_mpi.comm.distribution import local_rows
 from bgs_mpi.errors import InputError
-from bgs_mpi.io import file_systems
+from bgs_mpi.io import copies, file_systems
 from bgs_mpi.io.failures import escaped, naming, refuse_non_finite
 from bgs_mpi.io.formats import open_file
 from bgs_mpi.io.memory import Allowance
 from bgs_mpi.io.snapshots import Part, Snapshots
-from bgs_mpi.io.source import MATRIX, RIGHT_HAND_SIDE, Source, input_files, matches, natural_order, split_name
+from bgs_mpi.io.source import MATRIX, RIGHT_HAND_SIDE, Doubt, Source, input_files, matches, natural_order, split_name
 from bgs_mpi.io.stored import Series, Shape, Stored, describe
 from bgs_mpi.io.together import on_every_rank, on_rank_zero
 
@@ -92,12 +92,15 @@ class MatrixFile:
             self._together(functools.partial(self._take_array, opened))
         else:
             self._take_snapshots(opened)
-        if len(set(comm.allgather((self.shape, self.dtype.name)))) > 1:
+        seen = set(comm.allgather((self.shape, self.dtype.name, copies.identity(self._sources))))
+        if len({(shape, dtype) for shape, dtype, _ in seen}) > 1:
             raise InputError(f"{self.label}: the ranks see different files under this name")
+        if len(seen) > 1:
+            copies.refuse_unless_copies(self._sources, comm)
         if holds == "snapshots":
             self._note_flattening()
-            if snapshot_axis is None:
-                self._doubt_time_axis()
+            if snapshot_axis is None and (doubt := self.misplaced_time()):
+                self._sources[0].doubt(doubt)
 
     def _take_array(self, stored: Stored) -> None:
         dimensions = len(stored.shape)
@@ -125,24 +128,28 @@ class MatrixFile:
         names = [snapshots.label(part.file, part.name) for part in parts]
         order = ", ".join(names if len(names) <= 4 else [*names[:3], "...", names[-1]])
         self._notes.append(f"the columns are {self.shape[1]} snapshots, in the order {order}")
+        self._notes += [Doubt(f"{self.label}: {doubt}") for doubt in snapshots.doubts()]
         self.parts = parts
 
     def _note_flattening(self) -> None:
         if sum(size > 1 for size in self.grid) > 1:
             self._notes.append(f"each snapshot of {describe(self.grid)} is one column, its last index running fastest")
 
-    def _doubt_time_axis(self) -> None:
-        """netCDF puts time first, and a matrix has its snapshots last."""
-        variable, shape = self.parts[0].variable, self.array.shape if self.array else self.grid
-        if variable is None or (axis := variable.time_axis) is None or axis == self._axis:
-            return
+    def misplaced_time(self) -> str | None:
+        """Advice, if time lies inside the snapshots: netCDF puts it first, and a matrix has its snapshots last."""
+        variable, shape = self.parts[0].variable, list(self.grid)
+        if variable is None or (axis := variable.time_axis) is None or axis == self.axis:
+            return None
+        if self.axis is not None:
+            shape.insert(self.axis, self.parts[0].columns)
         # A series of single values, and a file for each time, are right as they are.
         if shape[axis] < math.prod(shape) and (shape[axis] > 1 or self.array):
             name = variable.dimensions[axis]
-            self._sources[0].doubt(
+            return (
                 f"{variable.name} is ({', '.join(variable.dimensions)}), and {name} was read as part of a snapshot. "
                 f"If {name} counts the snapshots, give --snapshot-axis {axis}"
             )
+        return None
 
     @classmethod
     def right_hand_sides(cls, argument: str, matrix: "MatrixFile", header: int | None = None) -> "MatrixFile":
@@ -179,8 +186,7 @@ class MatrixFile:
     @property
     def dimensions(self) -> list[str]:
         """The names of the grid's axes, if the file has them."""
-        variable = self.parts[0].variable
-        return [name for axis, name in enumerate(variable.dimensions) if axis != self.axis] if variable else []
+        return [dimension.name for dimension in self.parts[0].axes(self.axis)]
 
     @property
     def paths(self) -> list[Path]:

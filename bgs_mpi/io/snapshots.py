@@ -8,11 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from bgs_mpi.errors import InputError
-from bgs_mpi.io.conventions import Variable
+from bgs_mpi.io.conventions import Axis, Variable
 from bgs_mpi.io.failures import escaped, naming, refuse_non_finite
 from bgs_mpi.io.formats import open_file
-from bgs_mpi.io.source import Source
+from bgs_mpi.io.source import Source, listing
 from bgs_mpi.io.stored import Series, Shape, Stored, describe
+
+
+def differing_files(dimension: str) -> str:
+    return f"the files differ in {dimension}, and their points were matched by position"
 
 
 class Part(NamedTuple):
@@ -30,6 +34,16 @@ class Part(NamedTuple):
     @classmethod
     def of(cls, file: int, name: str, stored: Stored, axis: int | None) -> "Part":
         return cls(file, name, *stored.split(axis), stored.dtype, stored.variable, stored.omits_zeros)
+
+    def axes(self, axis: int | None) -> list[Axis]:
+        """Of a snapshot, if the file names them. `axis` counts the snapshots."""
+        axes = list(self.variable.axes) if self.variable else []
+        if axes and axis is not None:
+            del axes[axis]
+        return axes
+
+    def long_axes(self, axis: int | None) -> list[Axis]:
+        return [each for each, size in zip(self.axes(axis), self.shape, strict=False) if size > 1]
 
 
 class Snapshots:
@@ -68,7 +82,14 @@ class Snapshots:
     def arrange(self, parts: list[Part]) -> None:
         """Take all ranks' surveys. A vector, a column and a row of one length count as one shape."""
         first = parts[0]
+        order = first.variable.dimensions if first.variable else ()
         for part in parts:
+            own = part.variable.dimensions if part.variable else ()
+            if sorted(own) == sorted(order) and self._names(part) != self._names(first):
+                raise InputError(
+                    f"{self.label(part.file, part.name)}: its dimensions are ({escaped(', '.join(own))}), but those of "
+                    f"{self.label(first.file, first.name)} are ({escaped(', '.join(order))}). Save all in one order"
+                )
             if [size for size in part.shape if size > 1] != [size for size in first.shape if size > 1]:
                 raise InputError(
                     f"{self.label(part.file, part.name)}: its snapshot is {describe(part.shape)}, "
@@ -76,6 +97,21 @@ class Snapshots:
                 )
         self.parts = parts
         self._starts = [0, *itertools.accumulate(part.columns for part in parts)]
+
+    def _names(self, part: Part) -> list[str]:
+        return [axis.name for axis in part.long_axes(self.axis)]
+
+    def doubts(self) -> list[str]:
+        """How the parts differ in what their entries mean."""
+        variables = [part.variable for part in self.parts if part.variable]
+        times = {each.dimensions[each.time_axis] for each in variables if each.time_axis is not None}
+        first = self.parts[0].long_axes(self.axis)
+        pairs = (pair for part in self.parts for pair in zip(first, part.long_axes(self.axis), strict=False))
+        differing = {axis.name for axis, other in pairs if axis.contradicts(other)} - times
+        doubts = [differing_files(name) for name in sorted(differing)]
+        if len(units := sorted({each.units for each in variables} - {""})) > 1:
+            doubts.append(f"the snapshots differ in their units ({listing(units)}), and were not converted")
+        return doubts
 
     def fill(self, rows: slice, columns: slice, out: np.ndarray, progress: Callable[[float], None]) -> None:
         first, last = bisect.bisect(self._starts, columns.start) - 1, bisect.bisect_left(self._starts, columns.stop)
