@@ -2,8 +2,8 @@
 
     python tests/compare_tables.py [--count N] [--seed S] [--show] [RELEASE ...]
 
-A release is a commit of this clone, or a folder that holds its bgs_mpi. The exit status is 1 if a release reads a table
-rightly and this checkout does not.
+A release is a version, a commit of this clone, or a folder that holds its bgs_mpi. The exit status is 1 if a release
+reads a table rightly and this checkout does not.
 """
 
 import argparse
@@ -16,7 +16,7 @@ from collections import Counter
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
-RELEASES = ["621d304", "0fd827c"]
+RELEASES = {"0.1.0": "621d304", "0.2.0": "0fd827c"}
 VERDICTS = ["right", "refused", "wrong, with a warning", "silently wrong"]
 
 
@@ -42,7 +42,8 @@ def read_with(release, jobs, folder):
     tree = Path(release).resolve()
     if not (tree / "bgs_mpi").is_dir():
         (tree := folder / release).mkdir()
-        archive = subprocess.run(["git", "archive", release, "bgs_mpi"], cwd=ROOT, check=True, stdout=subprocess.PIPE)
+        commit = RELEASES.get(release, release)
+        archive = subprocess.run(["git", "archive", commit, "bgs_mpi"], cwd=ROOT, check=True, stdout=subprocess.PIPE)
         subprocess.run(["tar", "x"], cwd=tree, input=archive.stdout, check=True)
     # Without the site module, an editable installation cannot put this checkout in the release's place.
     environment = {**os.environ, "PYTHONPATH": os.pathsep.join([str(tree), *sys.path])}
@@ -65,7 +66,7 @@ def main():
     from table_corpus import corpus
 
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("releases", nargs="*", default=RELEASES, metavar="RELEASE")
+    parser.add_argument("releases", nargs="*", default=[*RELEASES], metavar="RELEASE")
     parser.add_argument("--count", type=int, default=3000)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--show", action="store_true", help="print the tables that are silently misread, too")

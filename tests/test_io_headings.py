@@ -42,7 +42,6 @@ def read(tmp_path, monkeypatch):
     [
         (",Inlet,\ntime,T1,T2\n" + BODY, X),
         (",Inlet,Outlet\ntime,T1,T2\n" + BODY, X),
-        ("time,T1,T2\n,K,K\n" + BODY, X),
         ("step,a,b\n" + BODY.replace("\n", ",\n"), X),
         ("error\n1.5\n2.5\n", [[1.5], [2.5]]),
         ("a,b,c\nError,0.5,0.5\nd,e,f\n" + BODY, X),
@@ -75,8 +74,10 @@ def test_read_without_a_doubt(read, content, expected):
         ("*" * 16 + "\n" + BODY, 1, X, "damaged row"),
         ("3 3 ! rows and columns\n" + BODY.replace(",", " "), 1, X, "damaged row"),
         ("y\nlost\n1.5\n2.5\n", 2, [[1.5], [2.5]], "damaged row"),
-        ("Measured values\n" + BODY.replace(",", " "), 1, X, "may hold row labels"),
-        ("x\n1 0.5\n2 0.25\n", 1, [[1, 0.5], [2, 0.25]], "may hold row labels"),
+        ("time,T1,T2\n,K,K\n" + BODY, 2, X, "may hold row labels"),
+        (",Inlet\nstep,a\n1,0.5\n2,0.25\n", 2, [[1, 0.5], [2, 0.25]], "may hold row labels"),
+        ("t,a,b\nmissing\n" + BODY, 2, X, "damaged row"),
+        ("NA,***,***\n" + BODY, 1, X, "damaged row"),
         ("step,a\n,m\n1,0.5\n2,0.25\n", 2, [[1, 0.5], [2, 0.25]], "may hold row labels"),
         (",a,b\n" + BODY, 1, WITHOUT_LABELS, "skipped as row labels"),
         (",a\n" + "".join(f"{k + k // 299},1.5\n" for k in range(300)), 1, [[1.5]] * 300, "skipped as row labels"),
@@ -104,6 +105,22 @@ def test_following_the_advice_on_a_heading_gives_the_matrix(read, heading, expec
     with pytest.raises(bgs.InputError, match="give --header") as error:
         read(content)
     assert read(content, header=int(re.search(r"--header (\d+)", str(error.value))[1])) == (expected, "")
+
+
+@pytest.mark.parametrize("names", ["Measured values", "a b"])
+def test_only_choosing_columns_settles_a_header_that_is_one_name_short(read, names):
+    """A title looks like the header of R's write.table(quote=FALSE), and --header 1 is true of both."""
+    content = f"{names}\n" + BODY.replace(",", " ")
+    for header in None, 1:
+        matrix, said = read(content, header=header)
+        assert matrix == X and "may hold row labels" in said and "'t.csv:2-3'" in said
+    assert read(content, "2-3") == (WITHOUT_LABELS, "")
+    assert read(content, "1-3") == (X, "")
+
+
+def test_a_first_row_with_a_mark_in_the_chosen_column(read):
+    matrix, said = read("site,x\nOslo,failed\nLima,1.5\nBern,2.5\n", "2")
+    assert matrix == [[1.5], [2.5]] and "line 2, 'Oslo,failed', may be a damaged row" in said
 
 
 def test_header_counts_every_line_and_guesses_nothing(read):

@@ -30,14 +30,13 @@ OPENFOAM_VECTOR = re.compile(r"\(([-.\d][-+.\deE]*(?: [-.\d][-+.\deE]*)+)\)")
 SCALE_FACTOR = re.compile(r"\s*[\d.]+(?:[eE][-+]?\d+)?\s*\*\s*")
 ROWS_PER_BATCH, LONGEST_QUOTE = 50_000, 50_000
 HEAD_LINES, HEAD_CHARACTERS, TAIL_LINES = 1000, 8_000_000, 8
-TITLE, REMARK = "skipped {} (title or header)", "skipped the comment at the end of {}"
 
 
 class Skipped:
     """Takes empty lines and comments out, and remembers what it took."""
 
     def __init__(self) -> None:
-        self.numbers = collections.defaultdict(lambda: array.array("q"), {TITLE: array.array("q")})
+        self.numbers = collections.defaultdict[str, "array.array[int]"](lambda: array.array("q"))
         self.comments: dict[int, str] = {}
 
     def content(self, lines: Iterable[tuple[int, str]]) -> Iterator[Line]:
@@ -51,18 +50,18 @@ class Skipped:
                 remark, vectors = False, 0
                 tail = TRAILING_COMMENT.search(text) if "#" in text else None
                 if tail and ONLY_NUMBERS.fullmatch(text[: tail.start()]):
-                    self.numbers[REMARK].append(number)
+                    self.numbers["skipped the comment at the end of {}"].append(number)
                     remark, text = True, text[: tail.start()]
                 if "(" in text:  # the comma in (1.0,2.0) is no separator, and (1 2 3) is three cells
                     text, vectors = OPENFOAM_VECTOR.subn(r"\1", FORTRAN_COMPLEX.sub(r"(\1+\2j)", text))
                 yield Line(number, text, remark, vectors > 0)
 
     def notes(self) -> Iterator[str]:
-        for note, numbers in filter(lambda item: item[1], self.numbers.items()):
+        for note, numbers in self.numbers.items():
             runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1)[:MOST_LISTED] + 1)
             ranges = ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs[:MOST_LISTED])
-            more = f" and more, {len(numbers)} in all" * (len(runs) > MOST_LISTED)
-            yield note.format(f"line{'s' * (len(numbers) > 1)} {ranges}{more}")
+            more = f" and more, {len(numbers)} in all" if len(runs) > MOST_LISTED else ""
+            yield note.format(f"lines {ranges}{more}" if len(numbers) > 1 else f"line {ranges}")
 
 
 def _batches(source: Source, above: int) -> Iterator[tuple[int, str]]:
@@ -71,23 +70,25 @@ def _batches(source: Source, above: int) -> Iterator[tuple[int, str]]:
         yield from batches(source, file, ROWS_PER_BATCH, above + 1)
 
 
-def _lines(runs: Iterable[tuple[int, str]], skipped: Skipped) -> Iterator[Line]:
+def _lines(runs: Iterable[tuple[int, str]], skipped: Skipped | None = None) -> Iterator[Line]:
     for first, text in runs:
-        yield from skipped.content(enumerate(text.removesuffix("\n").split("\n"), first))
+        yield from (skipped or Skipped()).content(enumerate(text.removesuffix("\n").split("\n"), first))
 
 
 def _find_layout(source: Source) -> Layout:
     """From the lines around the first that holds only numbers. Where rows hold text too, there may be none."""
-    lines, head = _lines(_batches(source, 0), skipped := Skipped()), collections.deque[Line](maxlen=HEAD_LINES)
-    earliest, characters = None, 0
+    skipped, head = Skipped(), collections.deque[Line](maxlen=HEAD_LINES)
+    lines, earliest, characters = _lines(_batches(source, 0), skipped), None, 0
     for line in lines:
         head.append(line)
+        characters += len(line.text)
         if line.is_clean if source.header is None else line.number > source.header:
             return Layout(source, [*head, *first_few(lines)], skipped.comments)
-        if not earliest and (len(head) == HEAD_LINES or (characters := characters + len(line.text)) > HEAD_CHARACTERS):
+        if not earliest and (len(head) == HEAD_LINES or characters > HEAD_CHARACTERS):
+            earliest = [*head]
             with contextlib.suppress(InputError):
-                layout = Layout(source, earliest := [*head], skipped.comments)
-                if all(map(is_number, map(layout.cells(layout.rows[0]).__getitem__, layout.columns))):
+                layout = Layout(source, earliest, skipped.comments)
+                if all(is_number(layout.cells_of_rows[0][k]) for k in layout.columns):
                     return layout
     return Layout(source, earliest or [*head], skipped.comments)
 
@@ -105,7 +106,7 @@ def _decimal_mark(source: Source, layout: Layout, text: str) -> str | None:
     in_doubt = (two_ways.search(run) for _, run in _batches(source, above))
     if spelling.SURELY_DECIMAL["."].search(numbers(layout.rows)) or not any(in_doubt):
         return "."
-    return spelling.find_decimal_mark((numbers(_lines([run], Skipped())) for run in _batches(source, above)), separator)
+    return spelling.find_decimal_mark((numbers(_lines([run])) for run in _batches(source, above)), separator)
 
 
 class Rows:
@@ -151,19 +152,20 @@ class Rows:
     def _advice(self, row: Line, column: int) -> str:
         """For a fault near the top, where the column may hold text, or the line may be part of the heading."""
         layout, cells = self.layout, self.layout.cells(row)
-        sample = [(line.number, layout.cells(line)) for line in layout.rows]
         if cells[column] not in ("", "-") and re.fullmatch(rf"{MISSING.pattern}|missing|\*+", cells[column]):
             return ""
         if re.search(r"\d[,\s]+[-+.\d]", cells[column]) and row.text.rstrip().endswith(";"):
             return ". If the semicolons end rows of several numbers, as in MATLAB, remove them"
-        texts = sum(not is_number(cell) for _, other in sample for cell in other[column : column + 1] if cell)
+        texts = sum(not is_number(cell) for other in layout.cells_of_rows for cell in other[column:][:1] if cell)
         numbers = [k for k in layout.columns if is_number(cells[k])]
-        if numbers and texts > 1 and 2 * texts > len(sample):
+        if numbers and texts > max(1, len(layout.rows) / 2):
             names = ",".join(layout.header[k] if layout.header else str(k + 1) for k in numbers[:3])
             return f". Name the columns that hold the numbers, as in '{self.source.path}:{names}'"
-        end = max([sample[0][0], *(number for number, other in sample[:-1] if not any(map(is_number, other)))])
-        in_the_heading = row.number <= end and not (layout.header and numbers)
-        return f". If the data begin below line {end}, give --header {end}" * in_the_heading
+        words = (line.number for line in layout.rows[:-1] if not any(map(is_number, layout.cells(line))))
+        end = max(words, default=layout.rows[0].number)
+        if row.number > end or (layout.header and numbers):
+            return ""
+        return f". If the data begin below line {end}, give --header {end}"
 
     def _cell_by_cell(self, row: Line) -> list[float | complex]:
         cells, layout = self.spelling.cells(row.text), self.layout
@@ -252,19 +254,21 @@ def open_table(source: Source) -> Stored:
     if top.has_vectors and not source.name:
         choice = f"'{source.path}:2-{layout.width}' leaves out the time"
         raise InputError(f"{top} holds vectors, as OpenFOAM's probes do. Choose components as columns: {choice}")
-    if guessed and (line := next((x for x in [*layout.above, top] if SCALE_FACTOR.fullmatch(x.text)), None)):
-        raise InputError(f"{line} is a common scale factor, as MATLAB shows matrices. Save the matrix there instead")
-    ambiguity.check_spelling(source, layout, _lines(_batches(source, above), Skipped()))
+    for line in *layout.above, top:
+        if guessed and SCALE_FACTOR.fullmatch(line.text):
+            raise InputError(f"{line} is a common scale factor, as MATLAB shows it. Save the matrix there instead")
+    ambiguity.check_spelling(source, layout, _lines(_batches(source, above)))
     rows, parts, held = Rows(source, layout), [], 0
     with open_text(source.path) as file:
         heading = enumerate((plain(line.rstrip("\n")) for line in itertools.islice(file, above)), 1)
-        rows.skipped.numbers[TITLE].extend(x.number for x in (rows if guessed else rows.skipped).content(heading))
+        for line in rows.content(heading) if guessed else rows.skipped.content(heading):
+            rows.skipped.numbers["skipped {} (title or header)"].append(line.number)
         for first, text in batches(source, file, ROWS_PER_BATCH, above + 1):
             parts.append(rows.parse(text, first))
             held += parts[-1].nbytes
             source.allowance.require(held, "holding all of a text table (.npy is read by rows)")
     rows.finish()
-    height = (stored := _stacked(parts, layout)).shape[0]
+    height = sum(map(len, parts))
     if guessed and ambiguity.check_first_row(source, layout, height):
         return open_table(dataclasses.replace(source, header=top.number))
     if guessed and layout.above:
@@ -274,6 +278,9 @@ def open_table(source: Source) -> Stored:
     ambiguity.check_last_rows(source, layout, [*rows.tail], text.endswith("\n") or not len(parts[-1]))
     margins = [k for k in range(layout.width) if k not in layout.filled]
     for columns, reason in (margins, "empty in every row"), (layout.labels, "row labels, with no name in the header"):
-        source.notes += [f"skipped column {listing(str(k + 1) for k in columns)} ({reason})"] * bool(columns)
-    source.notes += [*rows.skipped.notes(), *["read the comma as the decimal mark"] * (rows.spelling.decimal == ",")]
-    return stored
+        if columns:
+            source.notes.append(f"skipped column {listing(str(k + 1) for k in columns)} ({reason})")
+    source.notes += rows.skipped.notes()
+    if rows.spelling.decimal == ",":
+        source.notes.append("read the comma as the decimal mark")
+    return _stacked(parts, layout)
