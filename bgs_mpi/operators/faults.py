@@ -40,11 +40,7 @@ class Faults:
             return with_blas_threads_of_caller(function, *values)
         except Exception as error:
             if self.first is None:
-                cause: BaseException = error
-                while hasattr(cause, "ierr") and cause.__cause__:  # petsc4py wraps what a shell or a monitor raises
-                    cause = cause.__cause__
-                self.first = Error(f"{name} raised {type(cause).__name__}: {cause}")
-                self.first.__cause__ = cause
+                self.first = _error_of(name, error)
             return None
 
     def notify(self, callback: Callable[..., Any], *values: Any) -> None:
@@ -59,6 +55,14 @@ class Faults:
         if self.stop_asked and agreement.problem is None:
             agreement.problem = Stopped("the callback asked to stop")
         return agreement
+
+
+def _error_of(name: str, cause: BaseException) -> Error:
+    while hasattr(cause, "ierr") and cause.__cause__:  # petsc4py wraps what a shell or a monitor raises
+        cause = cause.__cause__
+    error = Error(f"{name} raised {type(cause).__name__}: {cause}")
+    error.__cause__ = cause
+    return error
 
 
 def _asks_to_stop(callback: Callable[..., Any], *values: Any) -> bool:
