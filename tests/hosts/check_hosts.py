@@ -126,3 +126,22 @@ def test_a_disk_that_fills_up_is_the_same_error_on_every_rank(library):
 def test_the_launcher_of_one_library_with_the_other_library():
     job = run("MPICH", "1,1", "-m", "bgs_mpi", "info", settings=["MPI4PY_LIBMPI=libmpi.so.40"])
     assert job.returncode == 2 and "the launcher does not match" in job.stderr
+
+
+LOCAL_COPIES = """
+import os, socket, numpy as np, bgs_mpi as bgs
+os.chdir(os.environ["TMPDIR"])
+np.save("same.npy", np.ones((4, 2)))
+np.save("own.npy", np.full((4, 2), socket.gethostname() == "host1"))
+assert bgs.read("same.npy").tolist() == [[1, 1], [1, 1]]
+try:
+    bgs.read("own.npy")
+except bgs.InputError as error:
+    os.write(1, f"{error}\\n".encode())
+"""
+
+
+def test_inputs_on_local_disks_must_be_copies():
+    job = run("MPICH", "1,1", "-c", LOCAL_COPIES)
+    assert job.returncode == 0, job.stdout + job.stderr
+    assert job.stdout.count("own.npy: ranks 0 and 1 see different files") == 2
