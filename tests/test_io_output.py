@@ -79,10 +79,10 @@ def test_two_mounts_on_one_node_do_not_share_a_cache(comm):
     assert sharing == [True, False, True, False][: comm.size]
 
 
-@pytest.mark.parametrize(("name", "rows"), [("X.npy", 200_000), ("X.csv", 8_000)])
+@pytest.mark.parametrize(("name", "rows"), [("X.npy", 200_000), ("X.csv", 24_000)])
 @pytest.mark.ranks(3)
 def test_no_rank_holds_more_than_a_few_pieces(comm, folder, monkeypatch, name, rows):
-    monkeypatch.setattr(memory, "CHUNK_BYTES", rows // 4)
+    monkeypatch.setattr(memory, "CHUNK_BYTES", rows // 12)
     monkeypatch.setattr(file_systems, "_boot_id", lambda: str(comm.rank))
     local = np.full((rows, 2), comm.rank, float, order="F")
     bgs.write(folder / name, local[:1])

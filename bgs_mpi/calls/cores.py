@@ -27,7 +27,7 @@ def share_of_cores() -> int:
 
 @functools.cache
 def _cores_of_rank(mask: frozenset[int]) -> frozenset[int]:
-    """An OpenMP runtime that binds its threads narrows this thread's mask to one of its places. The rank has them all."""
+    """If OpenMP binds its threads, it narrows this thread's mask to one of its places. The rank has them all."""
     if not any(name in os.environ for name in BINDING_VARIABLES):
         return mask
     for runtime in ThreadpoolController().select(user_api="openmp").lib_controllers:

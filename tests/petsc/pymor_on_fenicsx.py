@@ -1,4 +1,4 @@
-"""Our pod and gram_schmidt against pyMOR's, on FEniCSx vectors that are spread over the ranks. test_programs runs it."""
+"""Our pod and gram_schmidt against pyMOR's, on FEniCSx vectors spread over the ranks. test_programs runs it."""
 
 import numpy as np
 import ufl
