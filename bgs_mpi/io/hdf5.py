@@ -136,10 +136,14 @@ def _open_series(source: Source, pattern: str) -> Series:
     file = open_h5py(source.path)
     opener = functools.partial(contextlib.nullcontext, file)
     locations = sorted(_matches(file, pattern.split("/")), key=_in_time_order)
-    numeric = {location: _shape_if_numeric(_follow(file, location)) is not None for location in locations}
-    series: Series = {name: functools.partial(_open_array, source, opener, name) for name in locations if numeric[name]}
+    series: Series = {}
+    for location in locations:
+        if _shape_if_numeric(item := _follow(file, location)) is not None:
+            open_array = functools.partial(_open_array, source, opener, location)
+            # Each is surveyed and then read. A dense array holds no entries, so it is opened only once.
+            series[location] = functools.cache(open_array) if hasattr(item, "shape") else open_array
     if series and len(series) < len(locations):
-        source.notes.append(f"skipped {listing(name for name in locations if not numeric[name])} (no numeric array)")
+        source.notes.append(f"skipped {listing(name for name in locations if name not in series)} (no numeric array)")
     return series
 
 
