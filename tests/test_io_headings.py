@@ -43,6 +43,7 @@ def read(tmp_path, monkeypatch):
         (",Inlet,\ntime,T1,T2\n" + BODY, X),
         (",Inlet,Outlet\ntime,T1,T2\n" + BODY, X),
         ("step,a,b\n" + BODY.replace("\n", ",\n"), X),
+        (",a,b\n,1,2.5\n,2,3.5\n", [[1, 2.5], [2, 3.5]]),
         ("error\n1.5\n2.5\n", [[1.5], [2.5]]),
         ("a,b,c\nError,0.5,0.5\nd,e,f\n" + BODY, X),
         ("Operator: lab 2\n" * 1200 + "t,a,b\n" + BODY, X),

@@ -99,9 +99,9 @@ def check_labels(source: Source, layout: Layout, last: Line, height: int) -> Non
         return
     one_name_short = not header and 0 < len(layout.cells_above) == filled.stop - 1
     headers = layout.above if counted else layout.above[-1:]
-    once_unnamed = guessed and any(blank_corner(layout.cells(line)) for line in headers)
-    unnamed = [0] if one_name_short or once_unnamed else [k for k in filled if header and header[k] in UNNAMED]
-    for k in unnamed:
+    once_unnamed = guessed and any(blank_corner(layout.cells(line)) > filled.start for line in headers)
+    unnamed = [k for k in filled if header and header[k] in UNNAMED]
+    for k in [filled.start] if one_name_short or once_unnamed else unnamed:
         distinct = all(map(str.isdecimal, columns[k])) and len(set(columns[k])) == len(columns[k]) > 1
         if distinct or k < blank_corner(header):
             advice = "" if k else remedy
