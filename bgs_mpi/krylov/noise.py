@@ -8,6 +8,8 @@ is a sample of its error at x, and no recomputed residual can be expected to fal
 by entry, since finite differences make the same error for every multiple of x.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from bgs_mpi.krylov.norms import global_norms
@@ -17,17 +19,48 @@ COLUMNS = 4
 """Of the workspace."""
 # A residual is the sum of a few such errors, and the noise is a single sample.
 SAMPLES = 8
-# Finite differences stay far below this share of ‖Au‖ + ‖Av‖. Above it, A is not noisy but wrong.
+# Above this share of ‖Au‖ + ‖Av‖, an A that is not known to take finite differences is not noisy but wrong.
 MOST_NOISE = 1e-4
 # The solve must have left no more than these shares of b, and of Mb. If M inverts a singular matrix, x is mostly null
 # vector, and the noise at so large an x would excuse any residual; but then M(b − Ax) is as large as Mb.
 MOST_RESIDUAL, MOST_PRECONDITIONED = 0.1, 0.01
 
 
-def is_at_noise_floor(
-    A: LinearMap, M: LinearMap | None, left: bool, b: np.ndarray, work: np.ndarray, target: float, faults: Faults
-) -> bool:
-    """Whether the residual of x exceeds `target` only by noise. x is the first column of `work`. Collective."""
+class Norms(NamedTuple):
+    b: float
+    residual: float
+    noise: float
+
+
+class Sample(NamedTuple):
+    plain: Norms
+    preconditioned: Norms
+    """Its noise is measured only for the left side."""
+    products: float
+    """‖Au‖ + ‖Av‖."""
+
+    def explains_residual(self, target: float, left: bool, by_differences: bool) -> bool:
+        """Whether the residual exceeds `target` only by noise, and x is a solution for all that."""
+        plain, preconditioned = self.plain, self.preconditioned
+        tested = preconditioned if left else plain
+        if tested.residual > target + SAMPLES * tested.noise:
+            return False
+        is_small_after_M = preconditioned.residual <= MOST_PRECONDITIONED * preconditioned.b
+        # On a fine grid the noise of finite differences can exceed b, while M shows that x is right.
+        if by_differences and is_small_after_M:
+            return True
+        return (
+            (by_differences or plain.noise <= MOST_NOISE * self.products)
+            and tested.residual <= MOST_RESIDUAL * tested.b
+            and (
+                is_small_after_M
+                or (not left and preconditioned.residual <= plain.residual / plain.b * preconditioned.b)
+            )
+        )
+
+
+def measure(A: LinearMap, M: LinearMap | None, left: bool, b: np.ndarray, work: np.ndarray, faults: Faults) -> Sample:
+    """Sample the noise at x, which is the first column of `work`. Collective."""
     x, part, r, noise = (work[:, j : j + 1] for j in range(COLUMNS))
 
     def norms(*columns: np.ndarray) -> list[float]:
@@ -49,10 +82,4 @@ def is_at_noise_floor(
         for given, out in ((b, x), (r, part), (noise, Au))[: 3 if left else 2]:
             M.apply(given, out)
         preconditioned = norms(x, part, Au)
-    b_norm, r_norm, noise_norm = preconditioned if left else plain
-    return (
-        r_norm <= target + SAMPLES * noise_norm
-        and plain[2] <= MOST_NOISE * (Au_norm + Av_norm)
-        and r_norm <= MOST_RESIDUAL * b_norm
-        and preconditioned[1] <= max(MOST_PRECONDITIONED, plain[1] / plain[0] * (not left)) * preconditioned[0]
-    )
+    return Sample(Norms(*plain), Norms(*preconditioned), Au_norm + Av_norm)

@@ -120,6 +120,7 @@ class Solver:
         """From within Monitor.judge, for one column: whether the iterate has left the best one, but is no better.
 
         That marks a singular system, whose iterates grow along the null space until rounding hides what is left of b.
+        A best iterate of zero is no solution to leave.
         """
         iterates = self._iterates
         if 2 * iterates.norms[0] < iterates.best_norms[0]:
@@ -127,7 +128,7 @@ class Solver:
         iterates.copy_latest(iterates.scratch)
         iterates.scratch -= best
         distance, size = global_norms([iterates.scratch[:, 0], best[:, 0]], self._faults)
-        return distance > MOST_DRIFT * size
+        return distance > MOST_DRIFT * size > 0
 
     def _restarts(self, monitor: Monitor, targets: list[float], maxiter: int) -> Outcome:
         iterates, length, trend = self._iterates, self._length, Trend()

@@ -15,6 +15,8 @@ _Integer: Any = ctypes.c_int64 if np.dtype(PETSc.IntType).itemsize == 8 else cty
 _BuildSolution = CFUNCTYPE(c_int, c_void_p, c_void_p, c_void_p)
 # A KSP is longer than this, and its table of methods starts well within.
 SEARCHED_WORDS = 128
+# The place of `reset` in that table.
+RESET = 12
 PYTHON_ERROR = 76  # PETSC_ERR_LIB
 
 
@@ -64,6 +66,12 @@ def detach(ksp: Any) -> None:
         _compose(ksp, None, None)
         if (slot := _build_solution_slot(ksp)) is not None:
             slot.value = _build_solution_of_petsc4py.pop(ksp.handle)
+
+
+def forbid_reset(ksp: Any) -> None:
+    """KSPReset then leaves Python alone."""
+    if (offset := _offset_of_methods()) is not None:
+        c_void_p.from_address(ksp.handle + offset + RESET * ctypes.sizeof(c_void_p)).value = None
 
 
 def _compose(ksp: Any, get_restart: Any, set_restart: Any) -> None:

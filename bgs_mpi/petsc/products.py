@@ -14,10 +14,13 @@ from bgs_mpi.operators import Faults, Function, LinearMap, Operator, operator_of
 from bgs_mpi.petsc.options import refusal
 
 _IS_COMPLEX = np.dtype(PETSc.ScalarType).kind == "c"
+_SHELLS = ("python", "shell", "mffd")
+# These hand the vectors that they get to other matrices or preconditioners, which may be shells.
+_WRAPPERS = ("composite", "transpose", "hermitiantranspose", "normal", "schurcomplement", "ksp", "mat", "mg")
 
 
-def is_callers_code(mat_or_pc: Any) -> bool:
-    return mat_or_pc.getType() in ("python", "shell", "mffd")
+def may_be_callers_code(mat_or_pc: Any) -> bool:
+    return mat_or_pc.getType() in _SHELLS + _WRAPPERS
 
 
 class Vectors:

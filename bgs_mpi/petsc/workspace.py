@@ -21,7 +21,7 @@ from bgs_mpi.operators import Faults
 from bgs_mpi.petsc.c_interface import failure_of, identity, set_failure
 from bgs_mpi.petsc.convergence import ConvergenceTest, Why
 from bgs_mpi.petsc.options import Settings
-from bgs_mpi.petsc.products import Product, Vectors, is_callers_code
+from bgs_mpi.petsc.products import Product, Vectors, may_be_callers_code
 
 
 class Workspace:
@@ -41,6 +41,7 @@ class Workspace:
         )
         self._M: Product | None = None
         self._system: tuple[Any, ...] = ()
+        self._by_differences = False
         self._pc: Any = None
 
     @property
@@ -75,11 +76,11 @@ class Workspace:
         null = A.getTransposeNullSpace() if transposed else A.getNullSpace()
         system = (identity(A), identity(P), identity(pc)[0], pc.getType(), bool(null), transposed)
         if system != self._system:
-            self._vectors.fit(x, for_callers_code=is_callers_code(A) or is_callers_code(pc))
+            self._vectors.fit(x, for_callers_code=may_be_callers_code(A) or may_be_callers_code(pc))
             self._M = None if pc.getType() == "none" and not (null and self._left) else self._inverse
             project = (lambda X: self._projector.apply(X, X)) if null else None
             self.solver.use(self._A, self._M, project, lambda: set_failure(self._pc, 0))
-            self._system = system
+            self._system, self._by_differences = system, A.getType() == "mffd"
         precondition = pc.applyTranspose if transposed else pc.apply
 
         def precondition_and_project(given: Any, out: Any) -> None:
@@ -100,7 +101,8 @@ class Workspace:
             return False
         work = allocate_together(len(b), noise.COLUMNS, b.dtype, self.comm)
         self.solver.iterate(work[:, :1])
-        return noise.is_at_noise_floor(self._A, self._M, self._left, b, work, estimate, self._faults)
+        sample = noise.measure(self._A, self._M, self._left, b, work, self._faults)
+        return sample.explains_residual(estimate, self._left, self._by_differences)
 
     def _report_not_finite(self, ksp: Any, x: np.ndarray) -> None:
         """As in PETSc, a failed preconditioner leaves x infinite, for the programs that never read the reason."""

@@ -42,7 +42,8 @@ def stokes(grid=12):
 
 
 def distributed(whole, comm=PETSc.COMM_WORLD, local=PETSc.DECIDE):
-    A = PETSc.Mat().createAIJ([(local, whole.shape[0])] * 2, nnz=whole.shape[0], comm=comm)
+    widest = int(np.diff(whole.indptr).max()) + 1
+    A = PETSc.Mat().createAIJ([(local, whole.shape[0])] * 2, nnz=(widest, widest), comm=comm)
     rows = whole[slice(*A.getOwnershipRange())]
     A.setValuesCSR(rows.indptr, rows.indices, rows.data.astype(PETSc.ScalarType))
     A.assemble()

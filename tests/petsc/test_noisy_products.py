@@ -26,6 +26,31 @@ def test_newton_takes_the_steps_that_it_takes_with_petsc(side, n, options):
     assert ours.getLinearSolveIterations() <= theirs.getLinearSolveIterations() + 1
 
 
+@pytest.mark.parametrize(
+    ("n", "load", "options"),
+    [(40, 100, "-snes_mf -mat_mffd_type ds"), (20_000, 10, f"-snes_mf_operator {LU}")],
+    ids=["a step that is too short", "noise above b"],
+)
+def test_newton_with_very_noisy_differences(n, load, options):
+    A = distributed((n + 1) ** 2 * problems.second_difference(n))
+    (ours, x), (_, expected) = (
+        problems.newton(A, lambda u: (u**3 - load, 3 * u**2), each) for each in (f"{OURS} {options}", LU)
+    )
+    assert ours.getConvergedReason() > 0 and (x - expected).norm() < 1e-6 * x.norm()
+
+
+@both_sides
+@pytest.mark.parametrize("options", ["-pc_type gamg", f"{LU} -redundant_pc_factor_shift_type nonzero"])
+@pytest.mark.filterwarnings("ignore:the preconditioner changes")
+def test_finite_differences_are_no_excuse_for_a_system_without_a_solution(side, options):
+    A = distributed(problems.neumann(20))
+    load = 1 + random_vector(A).array_r
+    snes, _ = problems.newton(
+        A, lambda u: (load, 0 * u), f"{OURS} {side} {options} -snes_mf_operator -snes_type ksponly -ksp_max_it 250"
+    )
+    assert snes.getKSP().reason < 0
+
+
 def test_the_strict_rule_fails_there():
     A = distributed(201**2 * problems.second_difference(200))
     snes, _ = problems.newton(A, problems.cubic, f"{OURS} {LU} -snes_mf_operator -ksp_bgs_strict")

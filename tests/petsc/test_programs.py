@@ -72,6 +72,20 @@ def test_a_program_in_c(c_program, ranks):
     assert [float(ours["size"]), float(ours["watched"])] == pytest.approx([float(theirs["size"])] * 2, rel=1e-8)
 
 
+@one_and_two_ranks
+def test_a_program_that_leaves_our_smoothers_to_its_end(ranks):
+    script = """
+import atexit, problems
+atexit.register(lambda: print(problems.residual(A, problems.solve(ksp, b), b) < 1e-9))
+A = problems.distributed(problems.convection_diffusion())
+b = problems.random_vector(A)
+ksp = problems.solver(A, "-pc_type gamg " + problems.OURS.replace("-ksp", "-mg_levels_ksp"), "-ksp_type fgmres")
+problems.solve(ksp, b)
+"""
+    job = run_python("-c", script, ranks=ranks, cwd=Path(__file__).parent)
+    assert job.returncode == 0 and job.stdout.count("True") == ranks, job.stderr
+
+
 def test_help_lists_the_options_and_none_is_left_over():
     script = (
         "import sys, petsc4py; petsc4py.init(sys.argv); from petsc4py import PETSc;"

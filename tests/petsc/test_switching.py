@@ -161,6 +161,27 @@ def test_a_preconditioner_that_fails_in_a_long_step(A, b):
     assert failures == [1]
 
 
+@pytest.mark.parametrize("wrapper", ["composite", "ksp", "mg"])
+def test_a_shell_within_another_preconditioner_gets_ghosted_vectors(A, b, wrapper):
+    def precondition(x, y):
+        x.ghostUpdate()
+        x.copy(y)
+
+    options = "-pc_composite_pcs none -ksp_ksp_type preonly -mg_levels_ksp_type preonly"
+    ksp = solver(A, f"-pc_type {wrapper} {options}")
+    pc = ksp.getPC()
+    inner = {"composite": lambda: pc.getCompositePC(0), "ksp": lambda: pc.getKSP().pc}.get(
+        wrapper, lambda: pc.getMGSmoother(0).pc
+    )()
+    if wrapper == "ksp":
+        pc.getKSP().setType("preonly")
+    inner.setType("python")
+    inner.setPythonContext(problems.Shell(precondition))
+    ghosted = PETSc.Vec().createGhost([b.getOwnershipRange()[1] % b.size], b.getSizes())
+    b.copy(ghosted)
+    assert residual(A, solve(ksp, ghosted), b) <= 1e-9
+
+
 def test_a_trust_region():
     A = distributed(201**2 * problems.second_difference(200))
     (ours, x), (theirs, expected) = (
