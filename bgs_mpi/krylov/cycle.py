@@ -131,6 +131,12 @@ class Cycle:
         """Those of ProjectedProblem, after the iterations reported so far."""
         return self._projected.minimizers(self._arnoldi, self._arnoldi.dimensions[self.iterations], targets)
 
+    def first_within(self, norm: float) -> np.ndarray:
+        """For one residual: the Y of the first iteration whose estimate is at most `norm`, or else of the last."""
+        dimensions = self._arnoldi.dimensions[1 : self.iterations + 1]
+        k = next((k for k in dimensions if self._projected.distances[k, 0] <= norm), dimensions[-1])
+        return self._projected.minimizers(self._arnoldi, k, None)[0].Y
+
     def correction(self, Y: np.ndarray, out: np.ndarray) -> None:
         """out = M V Z Y."""
         if self._M is None:

@@ -43,20 +43,16 @@ class Sample(NamedTuple):
         """Whether the residual exceeds `target` only by noise, and x is a solution for all that."""
         plain, preconditioned = self.plain, self.preconditioned
         tested = preconditioned if left else plain
-        if tested.residual > target + SAMPLES * tested.noise:
+        if not preconditioned.b or tested.residual > target + SAMPLES * tested.noise:
             return False
-        is_small_after_M = preconditioned.residual <= MOST_PRECONDITIONED * preconditioned.b
-        # On a fine grid the noise of finite differences can exceed b, while M shows that x is right.
-        if by_differences and is_small_after_M:
-            return True
-        return (
-            (by_differences or plain.noise <= MOST_NOISE * self.products)
-            and tested.residual <= MOST_RESIDUAL * tested.b
-            and (
-                is_small_after_M
-                or (not left and preconditioned.residual <= plain.residual / plain.b * preconditioned.b)
-            )
-        )
+        if not by_differences and plain.noise > MOST_NOISE * self.products:
+            return False
+        share, share_after_M = plain.residual / plain.b, preconditioned.residual / preconditioned.b
+        is_small_after_M = share_after_M <= MOST_PRECONDITIONED
+        is_small = share <= MOST_RESIDUAL and share_after_M <= max(MOST_PRECONDITIONED, share)
+        if by_differences:  # On a fine grid their noise can exceed b, while M shows that x is right.
+            return is_small or is_small_after_M
+        return is_small_after_M if left else is_small
 
 
 def measure(A: LinearMap, M: LinearMap | None, left: bool, b: np.ndarray, work: np.ndarray, faults: Faults) -> Sample:

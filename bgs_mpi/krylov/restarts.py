@@ -11,6 +11,7 @@ import numpy as np
 from bgs_mpi.errors import InputError
 from bgs_mpi.krylov.cycle import RESERVED_ITERATIONS, Cycle, Plan
 from bgs_mpi.krylov.iterates import Iterates, Projection
+from bgs_mpi.krylov.noise import MOST_RESIDUAL
 from bgs_mpi.krylov.norms import global_norms
 from bgs_mpi.krylov.result import Reason
 from bgs_mpi.krylov.step_length import StepLength
@@ -22,6 +23,8 @@ LEAST_GAIN = 1e-10
 PATIENCE = 5
 # Two iterates that differ by a larger share are not the same solution.
 MOST_DRIFT = 0.1
+# An iterate that grows by this factor and is no better for it has grown along a null space.
+MOST_GROWTH = 100
 
 
 class Options(NamedTuple):
@@ -88,6 +91,9 @@ class Solver:
         self._length = StepLength(self._step)
         self._active: list[int] = []
         """The columns that a running cycle works on."""
+        self._b_norms: list[float] = []
+        self._last_Y: np.ndarray
+        self._has_blown_up = False
 
     def use(
         self, A: LinearMap, M: LinearMap | None, project: Projection | None, reset_M: Callable[[], None] | None = None
@@ -104,9 +110,10 @@ class Solver:
 
     def solve(self, b: np.ndarray, x: np.ndarray, monitor: Monitor, maxiter: int, x_is_zero: bool) -> Outcome:
         """Improve x in place. Without convergence it ends as the best iterate of each column."""
-        self._faults.stop_asked = self._faults.stop_agreed = False
+        self._faults.stop_asked = self._faults.stop_agreed = self._has_blown_up = False
         try:
-            return self._restarts(monitor, monitor.targets(self._iterates.start(b, x, x_is_zero)), maxiter)
+            self._b_norms = self._iterates.start(b, x, x_is_zero)
+            return self._restarts(monitor, monitor.targets(self._b_norms), maxiter)
         finally:
             self._iterates.release()
 
@@ -117,18 +124,32 @@ class Solver:
             out[:, self._active] = self._iterates.corrected(self._cycle, self._cycle.minimizers()[0].Y, self._active)
 
     def has_drifted(self, best: np.ndarray) -> bool:
-        """From within Monitor.judge, for one column: whether the iterate has left the best one, but is no better.
+        """From Monitor.judge after a cycle, for one column: whether x has left an earlier iterate, but is no better.
 
         That marks a singular system, whose iterates grow along the null space until rounding hides what is left of b.
         A best iterate of zero is no solution to leave.
         """
         iterates = self._iterates
+        self._has_blown_up = self._has_blown_up or self._blew_up_in_cycle()
+        if self._has_blown_up:
+            return True
         if 2 * iterates.norms[0] < iterates.best_norms[0]:
             return False
         iterates.copy_latest(iterates.scratch)
         iterates.scratch -= best
         distance, size = global_norms([iterates.scratch[:, 0], best[:, 0]], self._faults)
         return distance > MOST_DRIFT * size > 0
+
+    def _blew_up_in_cycle(self) -> bool:
+        """The choice of the best iterate reckons with rounding alone, and misses growth that more noise hides."""
+        iterates = self._iterates
+        Y = self._cycle.first_within(min(iterates.norms[0], MOST_RESIDUAL * self._b_norms[0]))
+        back = -self._last_Y
+        back[: len(Y)] += Y
+        earlier = iterates.corrected(self._cycle, back, [0])
+        iterates.copy_latest(iterates.scratch)
+        size, earlier_size = global_norms([iterates.scratch[:, 0], earlier[:, 0]], self._faults)
+        return size > MOST_GROWTH * earlier_size
 
     def _restarts(self, monitor: Monitor, targets: list[float], maxiter: int) -> Outcome:
         iterates, length, trend = self._iterates, self._length, Trend()
@@ -166,6 +187,7 @@ class Solver:
         """Apply a cycle's corrections, and learn from how the true residuals compare with its estimates."""
         iterates, cycle, length = self._iterates, self._cycle, plan.length
         bold, cautious = cycle.minimizers(plan.targets)
+        self._last_Y = bold.Y
         improved = cautious is not None and iterates.consider(cycle, cautious, active, go_on=False)
         improved |= iterates.consider(cycle, bold, active, go_on=True)
         unconverged = [j for j, target in zip(active, plan.targets, strict=True) if iterates.norms[j] > target]

@@ -26,25 +26,35 @@ def test_newton_takes_the_steps_that_it_takes_with_petsc(side, n, options):
     assert ours.getLinearSolveIterations() <= theirs.getLinearSolveIterations() + 1
 
 
+@both_sides
 @pytest.mark.parametrize(
     ("n", "load", "options"),
     [(40, 100, "-snes_mf -mat_mffd_type ds"), (20_000, 10, f"-snes_mf_operator {LU}")],
     ids=["a step that is too short", "noise above b"],
 )
-def test_newton_with_very_noisy_differences(n, load, options):
+def test_newton_with_very_noisy_differences(side, n, load, options):
     A = distributed((n + 1) ** 2 * problems.second_difference(n))
     (ours, x), (_, expected) = (
-        problems.newton(A, lambda u: (u**3 - load, 3 * u**2), each) for each in (f"{OURS} {options}", LU)
+        problems.newton(A, lambda u: (u**3 - load, 3 * u**2), each) for each in (f"{OURS} {side} {options}", LU)
     )
     assert ours.getConvergedReason() > 0 and (x - expected).norm() < 1e-6 * x.norm()
 
 
 @both_sides
-@pytest.mark.parametrize("options", ["-pc_type gamg", f"{LU} -redundant_pc_factor_shift_type nonzero"])
+@pytest.mark.parametrize(
+    ("part", "options"),
+    [
+        (1, "-pc_type gamg"),
+        (1, f"{LU} -redundant_pc_factor_shift_type nonzero"),
+        (1e-3, "-pc_type none -ksp_gmres_restart 100"),
+        (1e-3, "-pc_type bjacobi -ksp_gmres_restart 100"),
+    ],
+)
 @pytest.mark.filterwarnings("ignore:the preconditioner changes")
-def test_finite_differences_are_no_excuse_for_a_system_without_a_solution(side, options):
-    A = distributed(problems.neumann(20))
-    load = 1 + random_vector(A).array_r
+def test_finite_differences_are_no_excuse_for_a_system_without_a_solution(side, part, options):
+    A = distributed(problems.neumann(12))
+    b = random_vector(A)
+    load = b.array_r + part - b.sum() / b.size
     snes, _ = problems.newton(
         A, lambda u: (load, 0 * u), f"{OURS} {side} {options} -snes_mf_operator -snes_type ksponly -ksp_max_it 250"
     )
