@@ -88,7 +88,7 @@ problems.solve(ksp, b)
 
 def test_help_lists_the_options_and_none_is_left_over():
     script = (
-        "import sys, petsc4py; petsc4py.init(sys.argv); from petsc4py import PETSc;"
+        "import sys, petsc4py; petsc4py.init(['program', *sys.argv[1:]]); from petsc4py import PETSc;"
         "ksp = PETSc.KSP().create(); ksp.setFromOptions(); ksp.setFromOptions()"
     )
     given = ["-ksp_bgs_step", "4", "-ksp_gmres_modifiedgramschmidt", "-ksp_gmres_cgs_refinement_type", "refine_always"]
