@@ -58,8 +58,11 @@ def read(
 
     Examples
     --------
-    >>> X = bgs.read("step_*.nc:u")  # doctest: +SKIP
-    >>> Q, R = bgs.qr(X)  # doctest: +SKIP
+    >>> import bgs_mpi as bgs
+    >>> for step in range(3):
+    ...     bgs.write(f"step_{step}.npy", bgs.gallery.gaussian(100, 1, seed=step)[:, 0])
+    >>> bgs.read("step_*.npy").shape[1]
+    3
     """
     with public_call("read", comm) as agreement:
         with agreement:
@@ -107,7 +110,11 @@ def write(path: PathName, rows: Any, *, comm: Any = None) -> None:
 
     Examples
     --------
-    >>> bgs.write("Q.npy", bgs.qr(X).Q)  # doctest: +SKIP
+    >>> import bgs_mpi as bgs
+    >>> Q = bgs.qr(bgs.gallery.gaussian(100, 3)).Q
+    >>> bgs.write("Q.npy", Q)
+    >>> bool((bgs.read("Q.npy") == Q).all())
+    True
     """
     with public_call("write", comm) as agreement:
         communicator = agreement.comm

@@ -213,11 +213,16 @@ class Summary:
         ledger = self.ledger
         rows, columns = ledger.C.shape
         overdue = columns > 5 * rows + 4 * BATCH
-        if rows > ledger.settled + (0 if overdue else max(BATCH, ledger.settled // 4)):
+        # Halfway through an update a cut needs a copy of Q, so it waits a little for the next update.
+        patience = 0 if self._is_as_committed() else 2 * BATCH
+        if rows > ledger.settled + patience + (0 if overdue else max(BATCH, ledger.settled // 4)):
             self._cut()
         elif overdue:
             G, T = scipy.linalg.qr(ledger.C.conj().T, mode="economic", check_finite=False)
             self.ledger = ledger.narrowed(T.conj().T, G)._replace(worn=self._worn(0.0))
+
+    def _is_as_committed(self) -> bool:
+        return self.ledger is self.committed and not self._overwritten
 
     def _worn(self, rounding: float) -> float:
         return math.hypot(self.ledger.worn, WEAR * self.V.eps * self.ledger.norm, rounding)
@@ -235,7 +240,7 @@ class Summary:
             settled=kept,
         )
         # Before anything new has come in, the turned basis can as well be the one to go back to, and that saves a copy.
-        is_first = ledger is self.committed and not self._overwritten
+        is_first = self._is_as_committed()
         self.overwrite(backed_up=not is_first)
         self.V.combination(axes.rotation[:, :kept], self.V.columns(range(kept)))
         self.ledger = turned

@@ -1,7 +1,7 @@
 # The kernels in other builds. Each build replaces some libraries in a copy of those that .venv has.
 .PHONY: test-avx512 test-sanitizers test-neon
-KERNEL_TESTS := tests/test_kernels.py tests/test_sparse_kernels.py tests/test_sweeps.py
-SOLVER_TESTS := tests/test_arnoldi.py tests/test_gmres.py tests/test_gmres_features.py
+KERNEL_TESTS := tests/test_kernels.py tests/test_kernel_twins.py tests/test_sparse_kernels.py tests/test_sweeps.py
+SOLVER_TESTS := tests/test_arnoldi.py tests/test_gmres.py tests/test_gmres_features.py tests/test_krylov_twins.py
 
 # $(call build-kernels,folder,options of CMake,targets)
 define build-kernels
