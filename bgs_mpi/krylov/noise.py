@@ -21,8 +21,9 @@ COLUMNS = 4
 SAMPLES = 8
 # Above this share of ‖Au‖ + ‖Av‖, an A that is not known to take finite differences is not noisy but wrong.
 MOST_NOISE = 1e-4
-# The solve must have left no more than these shares of b, and of Mb. If M inverts a singular matrix, x is mostly null
-# vector, and the noise at so large an x would excuse any residual; but then M(b − Ax) is as large as Mb.
+# The residual and the noise must stay below these shares of b, and of Mb.
+# If M inverts a singular matrix, x is mostly null vector, and the noise at so large an x would excuse any residual.
+# But M then makes the residual and the noise as large as Mb.
 MOST_RESIDUAL, MOST_PRECONDITIONED = 0.1, 0.01
 
 
@@ -35,27 +36,30 @@ class Norms(NamedTuple):
 class Sample(NamedTuple):
     plain: Norms
     preconditioned: Norms
-    """Its noise is measured only for the left side."""
     products: float
     """‖Au‖ + ‖Av‖."""
 
-    def explains_residual(self, target: float, left: bool, by_differences: bool) -> bool:
-        """Whether the residual exceeds `target` only by noise, and x is a solution for all that."""
+    def leaves_a_solution(self, by_differences: bool) -> bool:
+        """Whether x means anything at this noise. If not, a luckier sample must not overturn that."""
         plain, preconditioned = self.plain, self.preconditioned
-        tested = preconditioned if left else plain
-        if not preconditioned.b or tested.residual > target + SAMPLES * tested.noise:
+        if not preconditioned.b or (not by_differences and plain.noise > MOST_NOISE * self.products):
             return False
-        if not by_differences and plain.noise > MOST_NOISE * self.products:
-            return False
-        share, share_after_M = plain.residual / plain.b, preconditioned.residual / preconditioned.b
-        is_small_after_M = share_after_M <= MOST_PRECONDITIONED
-        is_small = share <= MOST_RESIDUAL and share_after_M <= max(MOST_PRECONDITIONED, share)
-        if by_differences:  # On a fine grid their noise can exceed b, while M shows that x is right.
-            return is_small or is_small_after_M
-        return is_small_after_M if left else is_small
+        return _are_small(plain.noise / plain.b, preconditioned.noise / preconditioned.b, by_differences)
+
+    def explains_residual(self, target: float, left: bool, by_differences: bool) -> bool:
+        """Whether the residual is small, and exceeds `target` only by noise."""
+        tested = self.preconditioned if left else self.plain
+        share, share_after_M = tested.residual / tested.b, self.preconditioned.residual / self.preconditioned.b
+        return tested.residual <= target + SAMPLES * tested.noise and _are_small(share, share_after_M, by_differences)
 
 
-def measure(A: LinearMap, M: LinearMap | None, left: bool, b: np.ndarray, work: np.ndarray, faults: Faults) -> Sample:
+def _are_small(share: float, share_after_M: float, by_differences: bool) -> bool:
+    if by_differences:  # On a fine grid their noise can exceed b, while M shows that x is right.
+        return share_after_M <= MOST_PRECONDITIONED or max(share, share_after_M) <= MOST_RESIDUAL
+    return share <= MOST_RESIDUAL and share_after_M <= MOST_PRECONDITIONED
+
+
+def measure(A: LinearMap, M: LinearMap | None, b: np.ndarray, work: np.ndarray, faults: Faults) -> Sample:
     """Sample the noise at x, which is the first column of `work`. Collective."""
     x, part, r, noise = (work[:, j : j + 1] for j in range(COLUMNS))
 
@@ -75,7 +79,7 @@ def measure(A: LinearMap, M: LinearMap | None, left: bool, b: np.ndarray, work: 
     Au_norm, Av_norm, *plain = norms(Au, Av, b, r, noise)
     preconditioned = plain
     if M is not None:
-        for given, out in ((b, x), (r, part), (noise, Au))[: 3 if left else 2]:
+        for given, out in ((b, x), (r, part), (noise, Au)):
             M.apply(given, out)
         preconditioned = norms(x, part, Au)
     return Sample(Norms(*plain), Norms(*preconditioned), Au_norm + Av_norm)

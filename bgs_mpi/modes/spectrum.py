@@ -29,7 +29,7 @@ def small_svd(C: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def tails(s: np.ndarray) -> np.ndarray:
     """For k from 0 to len(s), the norm of s[k:]."""
-    return np.hypot.accumulate(np.r_[0.0, s[::-1]])[::-1]
+    return np.hypot.accumulate(np.concatenate([[0.0], s[::-1]]))[::-1]
 
 
 def remainders(s: np.ndarray, error: float) -> np.ndarray:

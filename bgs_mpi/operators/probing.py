@@ -59,7 +59,8 @@ def probe(
     """One product gives the size of each row. A second, with `count` vectors and one more, tests B evened out."""
     vectors, images = np.zeros((count + 1, rows), dtype), np.empty((count + 1, rows), dtype)
     random = np.random.default_rng([0x7072, rank]).random((count, rows), np.float32) - np.float32(0.5)
-    vectors[:-1] = random + np.copysign(np.float32(0.5), random)
+    random += np.copysign(np.float32(0.5), random)
+    vectors[:-1] = random
     apply(vectors[:2].T, images[:2].T)
     first, second = np.divide(images[:2], vectors[:2], out=images[:2])
     weights = RowWeights(np.maximum(np.abs(first), np.abs(second)).astype(np.float64, copy=False))

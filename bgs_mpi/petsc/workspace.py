@@ -41,7 +41,7 @@ class Workspace:
         )
         self._M: Product | None = None
         self._system: tuple[Any, ...] = ()
-        self._by_differences = False
+        self._by_differences = self._excuses_noise = False
         self._pc: Any = None
 
     @property
@@ -53,7 +53,7 @@ class Workspace:
         del self.solver  # It refers back to this object, so the basis would wait for Python's garbage collector.
 
     def solve(self, ksp: Any, b: Any, x: Any, transposed: bool) -> None:
-        self._faults.first = None
+        self._faults.first, self._excuses_noise = None, not self._settings.strict
         with self._operators_of(ksp, x, transposed), Clock(self.comm), plain_numpy(), x as entries:
             B, X = b.getArray(readonly=True)[:, None], entries[:, None]
             test = ConvergenceTest(ksp, partial(self._is_at_noise_floor, B, X), self._faults)
@@ -97,12 +97,13 @@ class Workspace:
             self._A.function = self._inverse.function = self._projector.function = self._pc = None
 
     def _is_at_noise_floor(self, b: np.ndarray, best: np.ndarray, estimate: float) -> bool:
-        if self._settings.strict or self.solver.has_drifted(best):
+        if not self._excuses_noise or self.solver.has_drifted(best):
             return False
         work = allocate_together(len(b), noise.COLUMNS, b.dtype, self.comm)
         self.solver.iterate(work[:, :1])
-        sample = noise.measure(self._A, self._M, self._left, b, work, self._faults)
-        return sample.explains_residual(estimate, self._left, self._by_differences)
+        sample = noise.measure(self._A, self._M, b, work, self._faults)
+        self._excuses_noise = sample.leaves_a_solution(self._by_differences)
+        return self._excuses_noise and sample.explains_residual(estimate, self._left, self._by_differences)
 
     def _report_not_finite(self, ksp: Any, x: np.ndarray) -> None:
         """As in PETSc, a failed preconditioner leaves x infinite, for the programs that never read the reason."""

@@ -4,6 +4,7 @@ import numpy as np
 import problems
 import pytest
 import scipy.sparse
+from petsc4py import PETSc
 from problems import OURS, Why, distributed, random_vector, residual, solve, solver
 
 pytestmark = [pytest.mark.mpi, pytest.mark.usefixtures("comm")]
@@ -100,6 +101,35 @@ def test_a_system_without_a_solution_is_no_success(side, part, options):
     ksp = solver(A, f"{side} {options} -ksp_max_it 250")
     solve(ksp, b)
     assert ksp.reason < 0
+
+
+@both_sides
+@pytest.mark.ranks(1)
+@pytest.mark.filterwarnings("ignore:the preconditioner changes")
+def test_no_lucky_sample_of_noise_lets_such_a_system_pass(side):
+    random, difference = np.random.default_rng(0), scipy.sparse.diags([-1.0, 1.0], [0, 1], shape=(7, 8))
+    for _ in range(60):
+        line = difference.T @ scipy.sparse.diags(random.uniform(0.5, 2, 7)) @ difference
+        A = distributed(scipy.sparse.kronsum(line, line).tocsr())
+        b = random_vector(A, seed=random.integers(2**30))
+        b.shift(10 ** random.uniform(-4, -2) - b.sum() / b.size)
+        ksp = PETSc.KSP().create()
+        ksp.setOperators(A)
+        ksp.setTolerances(max_it=60)
+        ksp.setType("python")
+        ksp.setPythonType("bgs_mpi.petsc.GMRES")
+        ksp.setPCSide(PETSc.PC.Side.LEFT if "left" in side else PETSc.PC.Side.RIGHT)
+        ksp.getPC().setType("gamg")
+        solve(ksp, b)
+        # Only the test itself may report success, as it can on the left.
+        assert ksp.reason < 0 or ksp.norm <= ksp.rtol * first_norm(ksp, b)
+
+
+def first_norm(ksp, b):
+    out = b.copy()
+    if ksp.getPCSide() == PETSc.PC.Side.LEFT:
+        ksp.getPC().apply(b, out)
+    return out.norm()
 
 
 def test_a_matrix_that_is_not_linear_is_no_success(A, b):
