@@ -43,7 +43,7 @@ test-on-%: $(READY)
 	$(call on-ranks,$(MPIEXEC),$*,$(PYTEST))
 
 test-openmpi: $(READY)
-	MPI4PY_LIBMPI=libmpi.so.40 $(MAKE) test-mpi RANKS='$(or $(RANKS),2 3)' MARKS='mpi and not ranks' \
+	MPI4PY_LIBMPI=libmpi.so.40 $(MAKE) test-mpi RANKS='$(or $(RANKS),$(OPEN_MPI_RANKS),2 3)' MARKS='mpi and not ranks' \
 		MPIEXEC='$(OPEN_MPI_RUN) --oversubscribe --bind-to none'
 
 # Trees that are not full, more ranks than rows, and the reductions that MPI keeps for larger jobs.

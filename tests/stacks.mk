@@ -60,7 +60,7 @@ $(NEWEST)/bin/pip:
 	python=$(or $(NEWEST_PYTHON),$$($(PYTHON) tests/install/newest_python.py $(MAMBA) build/newest-python)) && $$python -m venv $(NEWEST)
 
 test-newest: $(NEWEST)/bin/pip
-	$(MAKE) test-plain test-mpi RANKS='$(or $(RANKS),3)' VENV=$(NEWEST) PINS='--upgrade --upgrade-strategy eager' \
+	$(MAKE) test-plain test-mpi RANKS='$(or $(RANKS),$(NEWEST_RANKS),3)' VENV=$(NEWEST) PINS='--upgrade --upgrade-strategy eager' \
 		MPIEXEC=$(CURDIR)/$(NEWEST)/bin/mpiexec
 
 # Each package at exactly the version that pyproject.toml gives as its least. mpi4py 3 has to be compiled.

@@ -5,7 +5,7 @@ from bgs_mpi.panel import through
 
 
 class BCGSIPlusLS(Method):
-    """p reductions; loses uκ² while uκ² < 1."""
+    """p reductions; loses uκ², and can break down well before uκ² reaches 1."""
 
     state = State.PROJECTED
     guards_numpy = True

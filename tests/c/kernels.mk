@@ -11,6 +11,8 @@ define build-kernels
 	cp build/$1/*.so build/$1/lib
 endef
 test-kernels = BGS_MPI_TEST_KERNELS=build/$1/lib $(BIN)/pytest -q -p no:cacheprovider --with-mpi --capture=sys $(or $(TESTS),$2)
+# Leaves out the cases of kernels that the build has not replaced.
+ONLY_REBUILT := not portable and not numpy and not qd
 libraries-of = $1_double $1_single $1_sparse
 
 test-avx512: $(READY)
@@ -18,7 +20,8 @@ ifneq ($(shell grep -sm1 avx512dq /proc/cpuinfo),)
 	@echo 'This processor has AVX-512, so make test runs those kernels without emulation.'
 else
 	$(call build-kernels,emulated,-DEMULATE_AVX512=ON -DCMAKE_C_FLAGS=-O1,common $(call libraries-of,avx512))
-	$(call test-kernels,emulated,$(KERNEL_TESTS) tests/test_qr.py tests/test_auto.py tests/test_arnoldi.py)
+	$(call test-kernels,emulated,$(KERNEL_TESTS) tests/test_qr.py tests/test_auto.py tests/test_arnoldi.py \
+		-k '$(ONLY_REBUILT) and not avx2')
 endif
 
 # On the instruction set that this processor prefers. ThreadSanitizer cannot be combined with the others, nor
@@ -29,7 +32,7 @@ test-sanitizers: $(READY)
 	$(call build-kernels,address,-DCMAKE_C_FLAGS='-O1 -g $(ADDRESS)',bridge common $(call libraries-of,$(ISA)))
 	ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 \
 		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
-		$(call test-kernels,address,$(KERNEL_TESTS) $(SOLVER_TESTS) tests/test_threads.py)
+		$(call test-kernels,address,$(KERNEL_TESTS) $(SOLVER_TESTS) tests/test_threads.py -k '$(ONLY_REBUILT)')
 	$(call build-kernels,thread,-DCMAKE_C_FLAGS='-O1 -g -fsanitize=thread',common $(call libraries-of,$(ISA)))
 	UCX_MEM_EVENTS=no TSAN_OPTIONS='halt_on_error=1 ignore_noninstrumented_modules=1' \
 		LD_PRELOAD=$$($(CC) -print-file-name=libtsan.so) \

@@ -49,7 +49,7 @@ def long_stream() -> None:
 
 def _true_error(shapes: np.ndarray, weights: np.ndarray, U: np.ndarray) -> float:
     """The snapshots are shapes @ weights.T, so the triangular factor of the weights can stand for all of them."""
-    T = np.linalg.qr(weights, mode="r").T
+    T = np.transpose(np.linalg.qr(weights, mode="r"))
     coefficients = COMM.allreduce(U.T @ shapes) @ T
     squares = np.zeros(2)
     for rows in (slice(start, start + 4096) for start in range(0, len(U), 4096)):
