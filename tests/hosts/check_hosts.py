@@ -46,7 +46,14 @@ def contents(folder, pattern="[!.]*"):
 def processes_in(folder):
     """This test's own process aside. These hosts have a /proc of their own."""
     others = (path for path in Path("/proc").glob("[0-9]*") if int(path.name) != os.getpid())
-    return [path.name for path in others if os.path.realpath(path / "cwd") == str(folder)]
+    return [path.name for path in others if folder_of(path) == str(folder)]
+
+
+def folder_of(process):
+    try:
+        return os.readlink(process / "cwd")
+    except (FileNotFoundError, ProcessLookupError):  # it has ended
+        return None
 
 
 def assert_no_process_is_left(folder):
