@@ -40,7 +40,8 @@ test-conda: $(CONDA)/installed
 # Debian's DOLFINx is compiled against its NumPy 1 and mpi4py, so those stay.
 DEBIAN := build/petsc-venv
 DEBIAN_RUN := $(OPEN_MPI_RUN) --oversubscribe --bind-to none
-in-debian = PETSC_DIR=$(firstword $(wildcard /usr/lib/petscdir/*/*-$1)) MPICC=mpicc.openmpi OPENBLAS_NUM_THREADS=1
+in-debian = PETSC_DIR=$(firstword $(wildcard /usr/lib/petscdir/*/*-$1)) MPICC=mpicc.openmpi OPENBLAS_NUM_THREADS=1 \
+	PATH=$(CURDIR)/$(DEBIAN)/bin:$$PATH
 $(DEBIAN)/created:
 	@test -d /usr/lib/petscdir || { echo 'First: apt-get install python3-venv python3-dolfinx python3-petsc4py-complex'; exit 1; }
 	/usr/bin/python3 -m venv --system-site-packages $(DEBIAN)

@@ -20,6 +20,7 @@ import bgs_mpi as bgs
 from bgs_mpi.comm import Communicator, library_version
 from bgs_mpi.comm.launch import alone, mpi
 from bgs_mpi.kernels import instruction_set
+from bgs_mpi.panel import allocate
 
 from .results import Case, Timing
 
@@ -111,7 +112,8 @@ def time_in_turn(
     shared = [case for case in cases if case.ranks == comm.size]
     own = cases if comm.rank == 0 else shared
     matrices = {case: matrix(case) for case in own}
-    memory = np.empty(max((X.nbytes for X in matrices.values()), default=0), np.uint8)
+    # On a cache line, as the copy that qr makes. Elsewhere, rows that are no multiple of 8 would each take longer.
+    memory = allocate(max((X.nbytes for X in matrices.values()), default=0), 1, np.dtype(np.uint8))
     trials = {
         case: Trial(
             case, X, np.ndarray(X.shape, X.dtype, memory, order="F"), comm if case in shared else Communicator(alone())

@@ -42,12 +42,12 @@ class GMRES:
     --------
     >>> from petsc4py import PETSc
     >>> from bgs_mpi.petsc import GMRES
-    >>> A = PETSc.Mat().createConstantDiagonal(10, 2.0)
+    >>> A = PETSc.Mat().createAIJ(10, nnz=1)
     >>> x, b = A.createVecs()
     >>> b.set(1)
+    >>> A.setDiagonal(2 * b)
     >>> ksp = PETSc.KSP().createPython(GMRES())
     >>> ksp.setOperators(A)
-    >>> ksp.getPC().setType("none")
     >>> ksp.solve(b, x)
     >>> round(abs(x.sum()), 12)
     5.0

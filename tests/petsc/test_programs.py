@@ -96,7 +96,7 @@ def test_help_lists_the_options_and_none_is_left_over():
     documented = re.findall(r"^\| `(-ksp_\w+)`", (ROOT / "docs" / "petsc.md").read_text(), re.MULTILINE)
     listed = re.findall(r"^  (-ksp_(?:bgs|gmres)_\w+): <", job.stdout, re.MULTILINE)
     assert listed == documented[: len(listed)] and "-ksp_bgs_step: <4>" in job.stdout and len(listed) == 5
-    assert "PETSc Option Table entries" in job.stdout and "Option left: name:-ksp" not in job.stdout
+    assert "There are no unused options" in job.stdout
 
 
 def test_python_blocks_of_the_page():
