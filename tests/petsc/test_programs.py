@@ -62,9 +62,9 @@ def c_program(tmp_path_factory):
 def test_a_program_in_c(c_program, ranks):
     def run(*options):
         command = [*MPIEXEC, "-n", str(ranks), c_program, "-pc_type", "jacobi", "-ksp_pc_side", "right", *options]
-        return figures_of(
-            subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=120)
-        )
+        # os.environ lacks what Open MPI has set in this process, which would stop another job from starting.
+        settings = {"env": dict(os.environ), "stdin": subprocess.DEVNULL, "timeout": 120}
+        return figures_of(subprocess.run(command, capture_output=True, text=True, **settings))
 
     ours, theirs = run("-python", sys.executable, *OURS), run()
     assert (ours["solver"], theirs["solver"]) == ("python", "gmres")
