@@ -31,7 +31,8 @@ def _cores_of_rank(mask: frozenset[int]) -> frozenset[int]:
     if not any(name in os.environ for name in BINDING_VARIABLES):
         return mask
     for runtime in ThreadpoolController().select(user_api="openmp").lib_controllers:
-        if mask in (places := _places(runtime.dynlib)):
+        # Before threadpoolctl 3.2, the library is a private attribute.
+        if mask in (places := _places(getattr(runtime, "dynlib", None) or runtime._dynlib)):
             cores = frozenset().union(*places)
             run_helpers_on(cores)
             return cores
